@@ -1,0 +1,137 @@
+"""Which methods apply to an equation, and in what order `auto` tries them."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from ._equations import Equation
+from ._registry import Method, TooLarge, as_method, available_methods, registered
+from ._structure import Structure, structure_of
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """What `solve` makes of an equation.
+
+    Attributes
+    ----------
+    structure : sparsylv.methods.Structure
+    method : str or None
+        The choice of ``method="auto"``; None if no method applies.
+    verdicts : dict
+        For each method, best first: its estimate in seconds, or its reason for declining.
+    """
+
+    _title: str
+    structure: Structure
+    method: str | None
+    verdicts: dict[str, float | str]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.verdicts), default=0)
+        lines = [self._title, str(self.structure), f"method: {self.method or 'none applies'}"]
+        for name, verdict in self.verdicts.items():
+            text = f"declines: {verdict}" if isinstance(verdict, str) else f"about {verdict:.2g} s"
+            lines.append(f"  {name:{width}}  {text}")
+        return "\n".join(lines)
+
+
+def explain(equation: Equation) -> Explanation:
+    """The structure found in an equation, the method `solve` would choose, and each one's verdict.
+
+    Nothing is factored or solved. Estimates come from operation counts for a nominal machine.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> A, E, B = sv.gallery.heat2d(60)
+    >>> sv.explain(sv.Lyapunov(A, sv.LowRank(B), E=E)).method
+    'adi'
+    """
+    require_equation(equation)
+    structure = structure_of(equation)
+    verdicts = _verdicts(structure)
+    chosen = next(
+        (name for name, verdict in verdicts.items() if not isinstance(verdict, str)), None
+    )
+    return Explanation(repr(equation), structure, chosen, verdicts)
+
+
+def require_equation(equation: Any) -> None:
+    """Raise TypeError for anything but an equation."""
+    if not isinstance(equation, Equation):
+        raise TypeError(
+            "equation must be an equation object, such as sparsylv.Lyapunov(A, Q), not "
+            f"{type(equation).__name__}"
+        )
+
+
+def resolve(method: Any) -> Method | None:
+    """The method that a `method` argument stands for; None for "auto"."""
+    if not isinstance(method, str):
+        return as_method(method)
+    if method != "auto" and method not in registered():
+        names = ", ".join(["auto", *available_methods()])
+        raise ValueError(f"unknown method {method!r}; the choices are {names}")
+    return registered().get(method)
+
+
+def candidates(equation: Equation, named: Method | None, linear_solver: Any) -> list[Method]:
+    """The methods to try, in order. There is at least one."""
+    structure = structure_of(equation)
+    if named is not None:
+        verdict = _checked(named.estimate(structure))
+        if isinstance(verdict, str):
+            raise ValueError(f"method {named.name!r} does not apply: {verdict}")
+        return [named]
+    methods, verdicts = registered(), _verdicts(structure)
+    willing = [methods[name] for name, verdict in verdicts.items() if not isinstance(verdict, str)]
+    if not willing:
+        reasons = "".join(f"\n  {name}: {verdict}" for name, verdict in verdicts.items())
+        if any(isinstance(verdict, TooLarge) for verdict in verdicts.values()):
+            raise MemoryError(
+                "no method can solve this equation in the memory there is; give the right-hand "
+                f"side as LowRank(B), so that X is never formed{reasons}"
+            )
+        raise ValueError(f"no method applies to this equation{reasons}")
+    if not (isinstance(linear_solver, str) and linear_solver == "auto"):
+        willing.sort(key=lambda method: not uses_shifts(method))
+    return willing
+
+
+def uses_shifts(method: Method) -> bool:
+    """Whether the method iterates with a linear solver, and so needs separated spectra."""
+    return getattr(method, "_shifted", False)
+
+
+def _verdicts(structure: Structure) -> dict[str, float | str]:
+    verdicts = {name: _bid(method, structure) for name, method in registered().items()}
+
+    def rank(name: str) -> tuple[float, str]:
+        verdict = verdicts[name]
+        return math.inf if isinstance(verdict, str) else verdict, name
+
+    return {name: verdicts[name] for name in sorted(verdicts, key=rank)}
+
+
+def _bid(method: Method, structure: Structure) -> float | str:
+    try:
+        verdict = _checked(method.estimate(structure))
+    except Exception as error:
+        message = f"the estimate of method {method.name!r} failed: {error!r}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return message
+    reservation = getattr(method, "_only_by_name", None)
+    if reservation is None or isinstance(verdict, str):
+        return verdict
+    return reservation(structure) or verdict
+
+
+def _checked(verdict: Any) -> float | str:
+    if isinstance(verdict, str):
+        return verdict
+    if isinstance(verdict, Real) and 0 <= float(verdict) < math.inf:
+        return float(verdict)
+    raise TypeError(f"a method's estimate must be seconds or a reason, not {verdict!r}")

@@ -1,0 +1,98 @@
+"""Truncation of a solution that is steered by the residual, not by the error in X."""
+
+from bisect import bisect_left
+from typing import Any
+
+import numpy as np
+
+from ._equations.terms import Terms, once_each
+from ._lowrank import LowRank, from_factors
+from ._matrices import EPS, adjoint, frobenius, normalised
+from ._tall import Space
+from ._truncation import directions, gram_root, svd
+
+
+def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
+    """A shorter X, and a bound, at most `budget`, on how far that moves the residual.
+
+    `terms` are the equation's two terms. Dropping a column z moves the residual
+    by about ‖A z‖ ‖E z‖, so directions are ranked in the geometric mean of those two norms.
+    Everything follows from the Gram matrices of A U and E U, a side.
+    """
+    if not X.rank:
+        return X, 0.0
+    first, second = terms.terms
+    left = _roots(X._spaces[0], X.U)
+    right = left if X.V is X.U else _roots(X._spaces[1], X.V)
+    found = directions(
+        _mean(left(first.left), left(second.left)),
+        X.D,
+        None if X._hermitian else _mean(right(first.right), right(second.right)),
+    )
+
+    sides = [(abs(term.weight), left(term.left), right(term.right)) for term in terms.terms]
+    mirrored = X._hermitian and first.left is second.right and first.right is second.left
+    parts = [
+        (
+            weight * (2 if mirrored else 1),
+            L @ X.D @ adjoint(R),
+            L @ found.left * found.signs,
+            adjoint(R @ found.right),
+        )
+        for weight, L, R in sides[: 1 if mirrored else 2]
+    ]
+
+    def moved(rank: int) -> float:
+        return sum(w * frobenius(whole - L[:, :rank] @ R[:rank]) for w, whole, L, R in parts)
+
+    # The metric's sizes bound the move from below, so the search starts where they allow.
+    ranks = range(found.rank_within(budget), len(found.sizes) + 1)
+    place = bisect_left(ranks, True, key=lambda rank: moved(rank) <= budget)
+    if place == len(ranks):
+        return X, 0.0
+    return X._keep(found, ranks[place]), moved(ranks[place])
+
+
+def _roots(space: Space, factor: np.ndarray) -> Any:
+    return once_each(lambda matrix: gram_root(space.gram((matrix, factor))))
+
+
+def _mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """L, where Lᴴ L is the geometric mean of firstᴴ first and secondᴴ second."""
+    sizes = [frobenius(root) or 1.0 for root in (first, second)]
+    Q, R = np.linalg.qr(np.vstack([first / sizes[0], second / sizes[1]]))
+    W = np.linalg.eigh(adjoint(Q[: len(first)]) @ Q[: len(first)])[1]
+    cosines, sines = (np.linalg.norm(half, axis=0) for half in np.split(Q @ W, 2))
+    return np.sqrt(sizes[0] * sizes[1] * cosines * sines)[:, None] * (adjoint(W) @ R)
+
+
+def factored(X: np.ndarray, hermitian: bool, spaces: tuple[Space, Space]) -> LowRank:
+    """A dense X as factors, without the directions that are at rounding level.
+
+    Rows and columns are balanced first. The residual can depend on small entries of X, which a
+    plain eigendecomposition would blur with errors the size of the large ones.
+    """
+    X, exponent = normalised(X)
+    rows, columns = _balance(abs(X))
+    X = X / rows[:, None] / columns
+    if hermitian:
+        values, vectors = np.linalg.eigh(X)
+        order = np.argsort(-abs(values), kind="stable")
+        values, left, right = values[order], vectors[:, order], None
+    else:
+        left, values, right = svd(X)
+    rank = int(np.count_nonzero(abs(values) > EPS / 4 * abs(values[0])))
+    root = np.sqrt(abs(values[:rank]))
+    U = np.ascontiguousarray(left[:, :rank] * root * rows[:, None])
+    V = U if right is None else np.ascontiguousarray(adjoint(right[:rank] * columns) * root)
+    return from_factors(U, np.diag(np.sign(values[:rank])), V, spaces)._scaled(exponent)
+
+
+def _balance(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Powers of two by which to divide the rows and columns, after Ruiz."""
+    rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
+    for _ in range(5):
+        down, across = (np.ldexp(1.0, np.frexp(sizes.max(axis))[1] // 2) for axis in (1, 0))
+        sizes = sizes / down[:, None] / across
+        rows, columns = rows * down, columns * across
+    return rows, columns

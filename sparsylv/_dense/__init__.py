@@ -1,0 +1,1 @@
+"""Dense decompositions, and the solvers built on them."""

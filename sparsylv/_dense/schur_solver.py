@@ -1,0 +1,39 @@
+"""Bartels–Stewart on dense terms: Schur forms where they suffice, QZ where they do not."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._equations.terms import Terms
+from .._errors import SingularEquationError
+from .forms import triangular_form
+from .solver import DenseSolver, InaccurateFormError
+
+_DECISIVE = 1e3  # up to this condition of E, the reduced equation's verdict is the true one
+
+
+class SchurSolver:
+    """Solves Σ terms(X) = C. It inverts a well-conditioned E, and turns to QZ if that fails."""
+
+    def __init__(self, terms: Terms, discrete: bool, precision: Any) -> None:
+        self._build = partial(DenseSolver, terms, discrete, precision)
+        self.solver = self._build(partial(triangular_form, reduce=True))
+        try:
+            self.solver.require_regular()
+        except SingularEquationError as error:
+            self._use_qz(error)
+
+    def solve(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
+        """X, for a C of moderate size."""
+        try:
+            return self.solver.solve(C, hermitian)
+        except (SingularEquationError, InaccurateFormError) as error:
+            self._use_qz(error)
+        return self.solver.solve(C, hermitian)
+
+    def _use_qz(self, error: Exception) -> None:
+        if isinstance(error, SingularEquationError) and self.solver.amplification <= _DECISIVE:
+            raise error
+        self.solver = self._build(partial(triangular_form, reduce=False))
+        self.solver.require_regular()

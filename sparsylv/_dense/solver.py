@@ -1,0 +1,201 @@
+"""A dense two-term equation in triangular form: solves, refinement and the test for singularity."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._equations.terms import Term, Terms
+from .._equations.two_term import pencils_of
+from .._errors import SingularEquationError, number, singular
+from .._kernels import triangular
+from .._kernels.leaf import SCRATCH
+from .._kernels.schur import closest_pair
+from .._machine import side_by_side
+from .._matrices import (
+    adjoint,
+    common_type,
+    frobenius,
+    hermitian_part,
+    in_precision,
+    noise,
+    normalised,
+    scaled,
+)
+from .forms import Form
+
+Decompose = Callable[[np.ndarray, np.ndarray | None], Form]
+
+
+class InaccurateFormError(np.linalg.LinAlgError):
+    """A form with non-unitary bases was too inaccurate for refinement to repair."""
+
+
+class DenseSolver:
+    """Solves Σ terms(X) = C through a form of each pencil.
+
+    Parameters
+    ----------
+    terms : Terms
+        The two dense terms of a `TwoTerm`. Their exponent is the caller's to apply.
+    precision : numpy.dtype
+        Of the decompositions and the back-substitution.
+    decompose : callable
+        Gives the `Form` of a pencil.
+    """
+
+    def __init__(self, terms: Terms, discrete: bool, precision: Any, decompose: Decompose) -> None:
+        self.terms, self.discrete = terms, discrete
+        pencils = pencils_of(terms.terms, discrete)
+        kind = common_type(*pencils[0], *pencils[1])
+        self.dtype = in_precision(np.empty(0, kind), precision).dtype
+        self.eps = float(np.finfo(self.dtype).eps)
+        self.shape = len(pencils[0][0]), len(pencils[1][0])
+
+        def form(pencil: tuple[Any, ...]) -> Form:
+            A, E = (None if M is None else np.ascontiguousarray(M, self.dtype) for M in pencil)
+            return decompose(A, E)  # type: ignore[arg-type]
+
+        if all(map(_same, *pencils)):
+            self.left = self.right = form(pencils[0])
+        else:
+            balanced = min(self.shape) > max(60, 0.6 * max(self.shape))
+            self.left, self.right = side_by_side(form, pencils, balanced)
+        self.amplification = max(self.left.amplification, self.right.amplification)
+        self.u, self.v = (term.weight for term in terms.terms)
+        right = self.right
+        P, R = (right.T, right.S) if discrete else (right.S, right.T)
+        self.triangles = Terms((Term(self.u, self.left.T, P), Term(self.v, self.left.S, R)))
+
+    @cached_property
+    def diagonals(self) -> tuple[np.ndarray, ...]:
+        """(a, p, e, r), such that the triangular operator's eigenvalues are aᵢ p̄ⱼ + eᵢ r̄ⱼ."""
+        left, right = self.left, self.right
+        p, r = (right.alpha, right.beta) if self.discrete else (right.beta, right.alpha)
+        return self.u * left.alpha, p, self.v * left.beta, r
+
+    @cached_property
+    def closest(self) -> tuple[float, int, int]:
+        """The operator's smallest eigenvalue in size, and the left and right index of it."""
+        return closest_pair(*self.diagonals, 8 * self.eps)
+
+    def require_regular(self) -> None:
+        """Raise if the eigenvalues show that there is no unique solution."""
+        gap = self.closest[0]
+        blur = self.eps ** (1 / 3) * self.triangles.norm  # what rounding does to a Jordan block
+        if gap == 0 or (gap <= blur and self._unresolved):
+            raise self.singular()
+
+    @cached_property
+    def _unresolved(self) -> bool:
+        """Whether rounding errors decide the solution for a random right-hand side.
+
+        Refinement shows it: along a null vector each correction is as large as the solution. A
+        test on norms would also condemn graded matrices, whose small eigenvalues are genuine.
+        """
+        if self.left.exact and self.right.exact:
+            return False
+        C = noise(*self.shape)
+        with np.errstate(all="ignore"):
+            X = self.substitute(C, False)
+            size = frobenius(X)
+            for _ in range(2):
+                correction = self.substitute(C - self.terms(X), False)
+                if not frobenius(correction) <= 0.05 * size < math.inf:
+                    return True
+                X = X + correction
+        return False
+
+    def singular(self) -> SingularEquationError:
+        """The error that names the closest pair."""
+        _, i, j = self.closest
+        pair = self.eigenvalue(0, i), self.eigenvalue(1, j)
+        return singular(*describe_clash(pair, self.discrete, self.left is self.right))
+
+    def eigenvalue(self, side: int, index: int) -> complex:
+        """An eigenvalue of the user's (A, E) or (B, F); NaN if that pencil is singular."""
+        form = (self.left, self.right)[side]
+        alpha, beta = complex(form.alpha[index]), complex(form.beta[index])
+        if form.S is not None and abs(beta) <= 10 * self.eps * frobenius(form.S):
+            vanishes = abs(alpha) <= 10 * self.eps * frobenius(form.T)
+            return complex(math.nan if vanishes else math.inf)
+        exponents = pencils_of(self.terms.scales, self.discrete)[side]
+        value = complex(scaled(np.complex128(alpha / beta), exponents[0] - exponents[1]))
+        return value.conjugate() if side else value
+
+    def solve(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
+        """X in double precision, refined if a form was not unitary. C is of moderate size."""
+        with np.errstate(all="ignore"):
+            X = self.substitute(C, hermitian)
+            growth = self.eps * self.terms.norm * frobenius(X)
+            if not growth <= 1e-4 * frobenius(C) and self._unresolved:
+                raise self.singular()
+            return self._refined(X, C, hermitian) if self.amplification > 1 else X
+
+    def _refined(self, X: np.ndarray, C: np.ndarray, hermitian: bool) -> np.ndarray:
+        best, least = X, math.inf
+        for _ in range(8):
+            defect = C - self.terms(X)
+            error = frobenius(defect)
+            if not error < least / 2:
+                break
+            best, least = X, error
+            if error <= self.eps * (self.terms.norm * frobenius(X) + frobenius(C)):
+                break
+            X = X + self.substitute(defect, hermitian)
+        if not least <= 20 * self.eps * (self.terms.norm * frobenius(best) + frobenius(C)):
+            raise InaccurateFormError("refinement did not reach rounding level")
+        return best
+
+    def substitute(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
+        """One pass: into the triangular bases, back-substitution, and out again."""
+        if C.dtype.kind == "c" and self.dtype.kind == "f":
+            return self.substitute(C.real, hermitian) + 1j * self.substitute(C.imag, False)
+        C, exponent = normalised(C, self.dtype)
+        Y = between(self.left.W, C.astype(self.dtype), self.right.W)
+        Y = self.back_substitute(np.ascontiguousarray(Y), hermitian)
+        X = between(self.left.Z, Y, self.right.Z)
+        X = hermitian_part(X) if hermitian else X
+        return scaled(X.astype(np.promote_types(X.dtype, np.float64), copy=False), exponent)
+
+    def back_substitute(self, Y: np.ndarray, hermitian: bool) -> np.ndarray:
+        """Overwrite Y, a right-hand side of the triangular equation, with its solution."""
+        identity = np.empty((0, 0), self.dtype)
+        arguments = [identity if x is None else x for term in self.triangles.terms for x in term]
+        products = self.discrete or self.left.S is not None or self.right.S is not None
+        work = np.empty(SCRATCH + products * Y.size, self.dtype)
+        tasks = np.empty(triangular.TASKS, np.int64)
+        triangular.back_substitute(*arguments, hermitian, Y, work, tasks)
+        return Y
+
+
+def between(left: np.ndarray | None, M: np.ndarray, right: np.ndarray | None) -> np.ndarray:
+    """left M rightᴴ, where None is the identity."""
+    M = M if left is None else left @ M
+    return M if right is None else M @ adjoint(right)
+
+
+def _same(M: np.ndarray | None, N: np.ndarray | None) -> bool:
+    if M is None or N is None:
+        return M is N
+    return M is N or (np.array_equal(M[:1], N[:1]) and np.array_equal(M, N))
+
+
+def describe_clash(
+    pair: tuple[complex, complex], discrete: bool, shared: bool
+) -> tuple[str, tuple[complex, complex]]:
+    """Why this eigenvalue of the left pencil and this of the right make the equation singular."""
+    first, second = pair
+    if np.isnan(first) or np.isnan(second):
+        names = "A and E" if np.isnan(first) else "B and F"
+        return f"{names} share a null vector, so their pencil is singular", pair
+    if not discrete and np.isinf(first) and np.isinf(second):
+        names = "E is" if shared else "E and F are both"
+        return f"{names} singular, which pairs two infinite eigenvalues", pair
+    relation = "multiply to 1" if discrete else "add up to 0"
+    return (
+        f"the eigenvalue {number(first)} of A and the eigenvalue {number(second)} of "
+        f"{'Aᴴ' if shared else 'B'} {relation}, to working precision"
+    ), pair

@@ -1,0 +1,124 @@
+"""The operator X ↦ Σ wᵢ Lᵢ X Rᵢᴴ, scaled so that nothing in it overflows."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs import Matrix
+from .._lowrank import LowRank
+from .._matrices import adjoint, double, frobenius, largest_entry, norm_bound, normalised
+from .._tall import Space, multiply
+
+
+class Term(NamedTuple):
+    """weight · left X rightᴴ, where None is the identity."""
+
+    weight: float
+    left: Matrix
+    right: Matrix
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        Y = multiply(self.left, X)
+        if isinstance(self.right, np.ndarray):
+            Y = Y @ adjoint(self.right)
+        elif self.right is not None:
+            Y = adjoint(multiply(self.right, adjoint(Y)))
+        return Y if self.weight == 1 else self.weight * Y
+
+
+@dataclass(frozen=True)
+class Terms:
+    """2^exponent · Σ terms, in double precision, with matrices of moderate size."""
+
+    terms: tuple[Term, ...]
+    exponent: int = 0
+    # Term by term, the powers of two that were taken out of the user's matrices.
+    scales: tuple[Term, ...] = (Term(1.0, 0, 0),) * 2
+
+    @classmethod
+    def of(cls, terms: Iterable[Term], dtype: Any) -> "Terms":
+        """Move extreme scales, as `dtype` sees them, into the weights and the exponent."""
+        prepare = once_each(lambda matrix: normalised(double(matrix), dtype))
+        parts: list[Any] = [
+            (term.weight, *prepare(term.left), *prepare(term.right)) for term in terms
+        ]
+        top = max((i + j for _, _, i, _, j in parts), default=0)
+        if any(i or j for _, _, i, _, j in parts):  # a term that is zero sets no scale
+            sizes = [i + j for _, L, i, R, j in parts if largest_entry(L) and largest_entry(R)]
+            top = max(sizes, default=0)
+        kept = (Term(math.ldexp(w, min(0, i + j - top)), L, R) for w, L, i, R, j in parts)
+        return cls(tuple(kept), top, tuple(Term(w, i, j) for w, _, i, _, j in parts))
+
+    def mapped(self, change: Callable[[Matrix], Matrix]) -> "Terms":
+        """The same sum with each matrix changed; matrices that were one object still are."""
+        change = once_each(change)
+        terms = (Term(term.weight, change(term.left), change(term.right)) for term in self.terms)
+        return Terms(tuple(terms), self.exponent, self.scales)
+
+    @cached_property
+    def norm(self) -> float:
+        """A bound on the 2-norm of Σ terms."""
+        bound = once_each(norm_bound)
+        return sum(abs(term.weight) * bound(term.left) * bound(term.right) for term in self.terms)
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """Σ terms(X), without the exponent."""
+        first, last = self.terms[0], self.terms[-1]
+        mirrored = len(self.terms) == 2 and first.left is last.right and first.right is last.left
+        if mirrored and first.weight == last.weight and _exactly_hermitian(X):
+            half = first(X)
+            return half + adjoint(half)
+        total = first(X)
+        for term in self.terms[1:]:
+            total = total + term(X)
+        return total
+
+    def low_rank_gap(self, X: LowRank, a: float, C: LowRank, b: float) -> tuple[float, float]:
+        """‖a·Σ terms(X) − b·C‖_F and ‖C‖_F, from one QR factorization a side.
+
+        Gram matrices would be cheaper, but lose half the digits in this cancellation.
+        """
+        lefts, rights = ([term[side] for term in self.terms] for side in (1, 2))
+        if X.V is X.U and C.V is C.U:
+            left = right = _images(X._spaces[0], lefts + rights, X.U, C.U)
+        else:
+            left = _images(X._spaces[0], lefts, X.U, C.U)
+            right = _images(X._spaces[1], rights, X.V, C.V)
+        source = left[_SOURCE] @ C.D @ adjoint(right[_SOURCE])
+        gap = -b * source
+        for term in self.terms:
+            gap = gap + a * term.weight * left[id(term.left)] @ X.D @ adjoint(right[id(term.right)])
+        return frobenius(gap), frobenius(source)
+
+
+_SOURCE = -1
+
+
+def _images(
+    space: Space, matrices: list[Matrix], factor: np.ndarray, source: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Each M @ factor, by id(M), and the source, in one orthonormal basis."""
+    distinct = {id(matrix): matrix for matrix in matrices}
+    R = space.triangle(*((matrix, factor) for matrix in distinct.values()), (None, source))
+    edges = [factor.shape[1] * (i + 1) for i in range(len(distinct))]
+    return dict(zip([*distinct, _SOURCE], np.split(R, edges, axis=1), strict=True))
+
+
+def _exactly_hermitian(X: np.ndarray) -> bool:
+    return np.array_equal(X[:1], adjoint(X[:, :1])) and np.array_equal(X, adjoint(X))
+
+
+def once_each(function: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
+    """`function`, evaluated once for each distinct object."""
+    known: dict[int, tuple[Matrix, Any]] = {}
+
+    def remembered(matrix: Matrix) -> Any:
+        if id(matrix) not in known:
+            known[id(matrix)] = matrix, function(matrix)
+        return known[id(matrix)][1]
+
+    return remembered

@@ -1,0 +1,94 @@
+"""The Sylvester and Lyapunov equations, continuous and discrete."""
+
+from typing import Any, ClassVar
+
+from .._inputs import Matrix, as_square
+from .base import Equation
+from .terms import Term
+
+
+class TwoTerm(Equation):
+    """An equation between a left pencil (A, E) and a right pencil (Bᴴ, Fᴴ)."""
+
+    _discrete: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        left: tuple[Matrix, Matrix],
+        right: tuple[Matrix, Matrix],
+        coefficients: dict[str, Matrix],
+        rhs: Any,
+    ) -> None:
+        (A, E), (B, F) = left, right
+        if self._discrete:
+            terms = [Term(1.0, A, B), Term(-1.0, E, F)]
+        else:
+            terms = [Term(1.0, A, F), Term(1.0, E, B)]
+        shape = A.shape[0], B.shape[0]
+        super().__init__(terms, coefficients, (shape, shape), rhs)
+
+    @property
+    def A(self) -> Matrix:
+        """The coefficient A, as an ndarray, a CSR array or a `LinearOperator`."""
+        return self._coefficients["A"]
+
+    @property
+    def E(self) -> Matrix:
+        """The coefficient E, or None for the identity."""
+        return self._coefficients["E"]
+
+    def _shown(self, name: str, text: str) -> str:
+        return "" if self._coefficients[name] is None else text
+
+
+def pencils_of(terms: tuple[Term, ...], discrete: bool) -> tuple[tuple[Matrix, Matrix], ...]:
+    """The left and right pencils in the two terms of a `TwoTerm`."""
+    first, second = terms
+    right = (first.right, second.right) if discrete else (second.right, first.right)
+    return (first.left, second.left), right
+
+
+def _pencil(A: Any, E: Any, names: str) -> tuple[Matrix, Matrix]:
+    A = as_square(A, names[0])
+    return A, None if E is None else as_square(E, names[1], like=(names[0], A))
+
+
+class _OnePencil(TwoTerm):
+    _rhs_name = "Q"
+    _sign = -1
+    _keeps_hermitian = True
+
+    def __init__(self, A: Any, Q: Any, *, E: Any = None) -> None:
+        pencil = _pencil(A, E, "AE")
+        super().__init__(pencil, pencil, dict(zip("AE", pencil, strict=True)), Q)
+
+    @property
+    def Q(self) -> Any:
+        """The right-hand side, as an ndarray, a CSR array or a `LowRank`."""
+        return self._rhs
+
+
+class Lyapunov(_OnePencil):
+    """A X Eᴴ + E X Aᴴ + Q = 0.
+
+    The solution is unique when E is regular and no two eigenvalues of (A, E) have λᵢ + λ̄ⱼ = 0.
+    If the pencil is stable, a positive semidefinite Q gives a positive semidefinite X.
+
+    Parameters
+    ----------
+    A : (n, n) array_like, sparse or LinearOperator
+    Q : (n, n) array_like, sparse or LowRank
+        A `LowRank` gives a `LowRank` X; pass ``LowRank(B)`` for Q = B Bᴴ.
+    E : (n, n) array_like, sparse or LinearOperator, optional
+        The identity by default.
+
+    Examples
+    --------
+    >>> Lyapunov([[-1.0]], [[4.0]]).residual([[2.0]])
+    0.0
+    """
+
+    _kind = "lyapunov"
+
+    def _formula(self) -> str:
+        return f"A X{self._shown('E', ' Eᴴ')} + {self._shown('E', 'E ')}X Aᴴ + Q = 0"

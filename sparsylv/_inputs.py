@@ -1,0 +1,116 @@
+"""Users' matrices, checked and brought to one of three forms.
+
+A matrix is a C-contiguous ndarray, a canonical CSR array, or a LinearOperator, with single or
+double precision entries, real or complex.
+"""
+
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+Matrix: TypeAlias = Any
+
+
+def float_type(dtype: Any, name: str) -> np.dtype:
+    """The LAPACK type that holds numbers of type `dtype`."""
+    dtype = np.dtype(dtype)
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.kind == "f":
+        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    raise TypeError(f"{name} must hold numbers, not {dtype}")
+
+
+def require_finite(values: np.ndarray, name: str) -> None:
+    """Raise ValueError if `values` has a NaN or an infinity."""
+    if not np.isfinite(values).all():
+        fault = "NaN" if np.isnan(values).any() else "infinity (inf)"
+        raise ValueError(f"{name} contains {fault}; every entry must be finite")
+
+
+def as_array(value: Any, name: str, copy: bool = True) -> np.ndarray:
+    """A finite, writeable, C-contiguous floating-point array of any dimension."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = value.toarray() if sp.issparse(value) else np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype == object:
+        array = _from_objects(array, name, type(value).__name__)
+    copy = copy or not (array.flags.writeable and array.flags.aligned)
+    array = np.array(array, float_type(array.dtype, name), order="C", copy=copy or None)
+    require_finite(array, name)
+    return array
+
+
+def _from_objects(array: np.ndarray, name: str, kind: str) -> np.ndarray:
+    try:
+        values = np.array([complex(item) for item in array.flat]).reshape(array.shape)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(f"{name} must be a matrix of numbers, and this {kind} is not") from None
+    return values if values.imag.any() else values.real
+
+
+def as_matrix(value: Any, name: str) -> Matrix:
+    """A private copy of a matrix, in one of the three forms. A scalar is a 1 × 1 matrix."""
+    if isinstance(value, LinearOperator):
+        float_type(value.dtype, name)
+        return value
+    matrix = value if sp.issparse(value) else as_array(value, name)
+    if matrix.ndim == 0:
+        return matrix.reshape(1, 1)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be two-dimensional, but has shape {matrix.shape}")
+    if sp.issparse(matrix):
+        # The type changes first: duplicate entries of a small integer type would wrap around.
+        matrix = sp.csr_array(_retyped(matrix, float_type(matrix.dtype, name)))
+        matrix.sum_duplicates()
+        require_finite(matrix.data, name)
+        matrix.eliminate_zeros()
+        if max(matrix.nnz, *matrix.shape) < 2**31:
+            matrix.indices = matrix.indices.astype(np.int32, copy=False)
+            matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _retyped(matrix: Any, dtype: np.dtype) -> Any:
+    """A copy with another type. SciPy's `astype` may sort and merge its input in place."""
+    result = matrix.copy() if matrix.format in ("csr", "csc", "coo") else matrix.tocoo(copy=True)
+    result.data = result.data.astype(dtype, copy=False)
+    return result
+
+
+def as_square(value: Any, name: str, like: tuple[str, Matrix] | None = None) -> Matrix:
+    """A square matrix, of the size of the named matrix `like` if that is given."""
+    matrix = as_matrix(value, name)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be square, but has shape {matrix.shape}")
+    if like is not None and matrix.shape != like[1].shape:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but {like[0]} has shape {like[1].shape}"
+        )
+    return matrix
+
+
+def as_tolerance(value: Any, name: str) -> float:
+    """A finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, but is {value}")
+    return float(value)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """An integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}")
+    return int(value)

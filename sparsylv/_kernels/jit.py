@@ -1,0 +1,47 @@
+"""How kernels are compiled, and the raw pointers that they index with."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+from numba import types
+from numba.extending import intrinsic, register_jitable
+
+Array: TypeAlias = Any
+Pointer: TypeAlias = Any
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, for the types in use, without the GIL and cached on disk."""
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # Numba found no folder that it may write to
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function for kernels only. It needs no Python wrapper, which halves its compile time."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """The LLVM pointer behind an array or a pointer."""
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    return value
+
+
+@intrinsic
+def at(typing: Any, data: Any, offset: Any) -> Any:
+    """A pointer to element `offset` of a contiguous array, or `offset` past another pointer.
+
+    Indexing a pointer skips Numba's test for negative indices, which blocks vectorization, and
+    costs none of the reference counting of a slice. It does not keep the array alive.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(address(context, builder, data, values[0]), [values[1]])
+
+    return types.CPointer(data.dtype)(data, types.intp), generate

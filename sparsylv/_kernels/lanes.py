@@ -1,0 +1,102 @@
+"""Four neighbouring doubles, real or complex, as one SIMD value.
+
+Sparse kernels work on a few columns at a time, too few for LLVM's loop vectorizer. These
+operations name the vector outright; LLVM lowers it to whatever the processor has.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+WIDTH = 4
+_FUSE = ("contract",)
+
+
+class _Lane(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.doubles = WIDTH * dtype.bitwidth // 64
+        super().__init__(f"Lane({dtype})")
+
+
+def _vector(lane: _Lane) -> Any:
+    return ir.VectorType(ir.DoubleType(), lane.doubles)
+
+
+@register_model(_Lane)
+class _LaneModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lane: _Lane) -> None:
+        super().__init__(manager, lane, _vector(lane))
+
+
+def _location(builder: Any, lane: _Lane, pointer: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), _vector(lane).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+def _products(builder: Any, lane: _Lane, scalar: Any, vector: Any) -> list[Any]:
+    """Vectors that add up to scalar · vector."""
+
+    def times(double: Any, other: Any) -> Any:
+        first = builder.insert_element(_vector(lane)(None), double, ir.IntType(32)(0))
+        return builder.fmul(_shuffle(builder, first, [0] * lane.doubles), other, flags=_FUSE)
+
+    if lane.doubles == WIDTH:
+        return [times(scalar, vector)]
+    swapped = _shuffle(builder, vector, [i ^ 1 for i in range(lane.doubles)])
+    rotated = builder.fmul(swapped, ir.Constant(_vector(lane), [-1.0, 1.0] * WIDTH))
+    real, imaginary = (builder.extract_value(scalar, part) for part in (0, 1))
+    return [times(real, vector), times(imaginary, rotated)]
+
+
+@intrinsic
+def zero(typing: Any, pointer: Any) -> Any:
+    """A lane of zeros, of the type that `pointer` points to."""
+    lane = _Lane(pointer.dtype)
+    return lane(pointer), lambda *_: _vector(lane)(None)
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, offset: Any) -> Any:
+    """``pointer[offset : offset + WIDTH]``."""
+    lane = _Lane(pointer.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_location(builder, lane, *values), align=8)
+
+    return lane(pointer, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, offset: Any, lane: Any) -> Any:
+    """``pointer[offset : offset + WIDTH] = lane``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _location(builder, lane, *values[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.intp, lane), generate
+
+
+def _accumulation(operation: str) -> Any:
+    @intrinsic
+    def accumulate(typing: Any, total: Any, scalar: Any, lane: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            result = values[0]
+            for product in _products(builder, lane, *values[1:]):
+                result = getattr(builder, operation)(result, product, flags=_FUSE)
+            return result
+
+        return lane(lane, lane.dtype, lane), generate
+
+    return accumulate
+
+
+plus = _accumulation("fadd")  # plus(total, scalar, lane) = total + scalar · lane
+minus = _accumulation("fsub")  # minus(total, scalar, lane) = total − scalar · lane

@@ -1,0 +1,170 @@
+"""The leaves of the back-substitution u · A Y Pᴴ + v · E Y Rᴴ = C: small blocks, entry by entry.
+
+A 1 × 1 diagonal block is treated as the 2 × 2 block that repeats it, so that one piece of code,
+held in registers, serves all four pairings of block sizes.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+from .jit import Array, Pointer, at, helper
+
+LEAF = 16
+SCRATCH = 4 * LEAF
+
+Block: TypeAlias = tuple[Any, Any, Any, Any]  # 2 × 2, by rows
+
+
+@helper
+def joined(M: Array, i: int) -> bool:
+    """Whether rows i − 1 and i belong to one 2 × 2 block."""
+    return len(M) > 0 and M[i, i - 1] != 0
+
+
+@helper
+def solve_leaf(
+    u: float,
+    A: Array,
+    P: Array,
+    v: float,
+    E: Array,
+    R: Array,
+    Y: Array,
+    i0: int,
+    i1: int,
+    j0: int,
+    j1: int,
+    scratch: Pointer,
+) -> None:
+    """Solve for Y[i0:i1, j0:j1] from the bottom right.
+
+    G and H hold the current two columns of u · Y Pᴴ and v · Y Rᴴ, as far as Y is known.
+    """
+    m, n = Y.shape
+    y, G, H = at(Y, 0), at(scratch, -i0), at(scratch, 2 * LEAF - i0)
+    j2 = j1 - 1
+    while j2 >= j0:
+        j = j2 - (j2 > j0 and (joined(P, j2) or joined(R, j2)))
+        _begin_columns(u, P, Y, i0, i1, j, j2, j1, G)
+        _begin_columns(v, R, Y, i0, i1, j, j2, j1, H)
+        p, r = _diagonal_block(u, P, j, j2), _diagonal_block(v, R, j, j2)
+        p = p[0].conjugate(), p[1].conjugate(), p[2].conjugate(), p[3].conjugate()
+        r = r[0].conjugate(), r[1].conjugate(), r[2].conjugate(), r[3].conjugate()
+        i2 = i1 - 1
+        while i2 >= i0:
+            i = i2 - (i2 > i0 and joined(A, i2))
+            c = y[i * n + j], y[i * n + j2], y[i2 * n + j], y[i2 * n + j2]
+            g = _dots(at(A, i * m), at(A, i2 * m), G, at(G, LEAF), i, i1, len(A) < 0)
+            if len(E):
+                h = _dots(at(E, i * m), at(E, i2 * m), H, at(H, LEAF), i, i1, len(A) < 0)
+            else:
+                h = H[i] * 1.0, H[LEAF + i] * 1.0, H[i2] * 1.0, H[LEAF + i2] * 1.0
+            x = _solve_block(
+                _diagonal_block(1.0, A, i, i2),
+                p,
+                _diagonal_block(1.0, E, i, i2),
+                r,
+                (c[0] - g[0] - h[0], c[1] - g[1] - h[1], c[2] - g[2] - h[2], c[3] - g[3] - h[3]),
+                i == i2 and j == j2,
+            )
+            for row in range(i, i2 + 1):
+                first, second = (x[0], x[1]) if row == i else (x[2], x[3])
+                y[row * n + j2], y[row * n + j] = second, first
+                G[row] += first * p[0] + second * p[1]
+                G[LEAF + row] += first * p[2] + second * p[3]
+                H[row] += first * r[0] + second * r[1]
+                H[LEAF + row] += first * r[2] + second * r[3]
+            i2 = i - 1
+        j2 = j - 1
+
+
+@helper
+def _begin_columns(
+    weight: float, M: Array, Y: Array, i0: int, i1: int, j: int, j2: int, j1: int, G: Pointer
+) -> None:
+    """Columns j and j2 of weight · Y Mᴴ, from the columns of Y that lie past j2."""
+    n = Y.shape[1]
+    end = j1 if len(M) else j2
+    for i in range(i0, i1, 2):
+        i2 = min(i + 1, i1 - 1)
+        d = _dots(at(Y, i * n), at(Y, i2 * n), at(M, j * n), at(M, j2 * n), j2 + 1, end, n > 0)
+        G[i], G[LEAF + i] = weight * d[0], weight * d[1]
+        G[i2], G[LEAF + i2] = weight * d[2], weight * d[3]
+
+
+@helper
+def _dots(
+    x0: Pointer, x1: Pointer, y0: Pointer, y1: Pointer, begin: int, end: int, conjugate: bool
+) -> Block:
+    d00 = d01 = d10 = d11 = 0.0
+    for k in range(begin, end):
+        b0, b1 = (y0[k].conjugate(), y1[k].conjugate()) if conjugate else (y0[k], y1[k])
+        d00 += x0[k] * b0
+        d01 += x0[k] * b1
+        d10 += x1[k] * b0
+        d11 += x1[k] * b1
+    return d00, d01, d10, d11
+
+
+@helper
+def _diagonal_block(weight: float, M: Array, i: int, i2: int) -> Block:
+    d0, d1, above, below = weight, weight, 0.0, 0.0
+    if len(M):
+        row0, row1 = at(M, i * len(M)), at(M, i2 * len(M))
+        d0, d1 = weight * row0[i], weight * row1[i2]
+        if i != i2:
+            above, below = weight * row0[i2], weight * row1[i]
+    return d0, above, below, d1
+
+
+@helper
+def _solve_block(a: Block, p: Block, e: Block, r: Block, c: Block, scalar: bool) -> Block:
+    """x with a x pᵀ + e x rᵀ = c, by elimination with partial pivoting on its Kronecker form."""
+    if scalar:
+        x = c[0] / _pivot(a[0] * p[0] + e[0] * r[0])
+        return x, x, x, x
+    k0 = _kronecker_row(a[0], a[1], p[0], p[1], e[0], e[1], r[0], r[1], c[0])
+    k1 = _kronecker_row(a[0], a[1], p[2], p[3], e[0], e[1], r[2], r[3], c[1])
+    k2 = _kronecker_row(a[2], a[3], p[0], p[1], e[2], e[3], r[0], r[1], c[2])
+    k3 = _kronecker_row(a[2], a[3], p[2], p[3], e[2], e[3], r[2], r[3], c[3])
+    k0, k1 = _larger_first(k0, k1)
+    k2, k3 = _larger_first(k2, k3)
+    k0, k2 = _larger_first(k0, k2)
+    d0 = 1.0 / _pivot(k0[0])
+    k1, k2, k3 = _eliminated(k1, k0, d0), _eliminated(k2, k0, d0), _eliminated(k3, k0, d0)
+    k1, k2 = _larger_first(k1, k2)
+    k1, k3 = _larger_first(k1, k3)
+    d1 = 1.0 / _pivot(k1[0])
+    k2, k3 = _larger_first(_eliminated(k2, k1, d1), _eliminated(k3, k1, d1))
+    d2 = 1.0 / _pivot(k2[0])
+    k3 = _eliminated(k3, k2, d2)
+    x3 = k3[4] / _pivot(k3[0])
+    x2 = (k2[4] - k2[1] * x3) * d2
+    x1 = (k1[4] - k1[2] * x3 - k1[1] * x2) * d1
+    return (k0[4] - k0[3] * x3 - k0[2] * x2 - k0[1] * x1) * d0, x1, x2, x3
+
+
+@helper
+def _kronecker_row(
+    a0: Any, a1: Any, p0: Any, p1: Any, e0: Any, e1: Any, r0: Any, r1: Any, c: Any
+) -> Any:
+    return a0 * p0 + e0 * r0, a0 * p1 + e0 * r1, a1 * p0 + e1 * r0, a1 * p1 + e1 * r1, c
+
+
+@helper
+def _larger_first(x: Any, y: Any) -> Any:
+    swap = abs(y[0].real) + abs(y[0].imag) > abs(x[0].real) + abs(x[0].imag)
+    return (y, x) if swap else (x, y)
+
+
+@helper
+def _eliminated(x: Any, y: Any, reciprocal: Any) -> Any:
+    """Row x with its first entry cleared by row y; the coefficients move one place left."""
+    f = x[0] * reciprocal
+    return x[1] - f * y[1], x[2] - f * y[2], x[3] - f * y[3], f, x[4] - f * y[4]
+
+
+@helper
+def _pivot(value: Any) -> Any:
+    """NaN in place of zero, since a complex division by zero would raise."""
+    return value if value != 0 else value * math.nan

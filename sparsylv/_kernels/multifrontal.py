@@ -1,0 +1,143 @@
+"""Multifrontal Cholesky and LU factorization on a fixed symbolic structure.
+
+A supernode has s columns and a front of m rows. Its part of L is an m × s column-major panel,
+and its part of U is stored transposed in a panel of the same shape. The (m − s)² update that it
+leaves for its parent lives on a stack.
+"""
+
+from typing import NamedTuple
+
+from . import lapack
+from .jit import Array, Pointer, at, helper, kernel
+from .lapack import ADJOINT, LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSE, UNIT, UPPER
+
+
+class Fronts(NamedTuple):
+    """The supernodes of a factor, children before parents. All arrays are int64."""
+
+    order: Array  # the unknown that is eliminated k-th
+    rank: Array  # the inverse of `order`
+    first: Array  # each supernode's first column, then n
+    row_start: Array  # where each front starts in `rows`
+    rows: Array
+    panel_start: Array  # where each panel starts in the factor
+    child_start: Array  # where each supernode's children start in `children`
+    children: Array
+    slot: Array  # where each update starts on the stack
+
+
+@kernel
+def factor(
+    fronts: Fronts,
+    begin: int,
+    end: int,
+    by_column: tuple[Array, Array, Array],
+    by_row: tuple[Array, Array, Array],
+    cholesky: bool,
+    L: Array,
+    U: Array,
+    pivots: Array,
+    stack: Array,
+    scratch: Array,
+) -> bool:
+    """Factor supernodes `begin` … `end` − 1; False on a zero or, for Cholesky, negative pivot.
+
+    The matrix comes as (indptr, indices, data) twice. L and U start as zeros and `pivots` as
+    0 … n − 1. LU exchanges rows within a supernode only, and records them in `pivots`.
+    `scratch` is 2n + 1 int32.
+    """
+    n = len(fronts.order)
+    place, local, info = at(scratch, 0), at(scratch, n), at(scratch, 2 * n)
+    for node in range(begin, end):
+        first = fronts.first[node]
+        s = fronts.first[node + 1] - first
+        m = fronts.row_start[node + 1] - fronts.row_start[node]
+        b = m - s
+        rows = at(fronts.rows, fronts.row_start[node])
+        lower, upper = at(L, fronts.panel_start[node]), at(U, fronts.panel_start[node])
+        update = at(stack, fronts.slot[node])
+        for i in range(m):
+            place[rows[i]] = i
+        for j in range(s):
+            unknown = fronts.order[first + j]
+            for entry in range(by_column[0][unknown], by_column[0][unknown + 1]):
+                i = fronts.rank[by_column[1][entry]]
+                if i >= first:
+                    lower[j * m + place[i]] = by_column[2][entry]
+            if not cholesky:
+                for entry in range(by_row[0][unknown], by_row[0][unknown + 1]):
+                    i = fronts.rank[by_row[1][entry]]
+                    if i >= first + s:
+                        upper[j * m + place[i]] = by_row[2][entry]
+
+        # The children reach the panels before the elimination and the update after it, so the
+        # update never has to be cleared.
+        for stage in range(2):
+            for link in range(fronts.child_start[node], fronts.child_start[node + 1]):
+                child = fronts.children[link]
+                start = fronts.row_start[child] + fronts.first[child + 1] - fronts.first[child]
+                size = fronts.row_start[child + 1] - start
+                split = 0
+                for i in range(size):
+                    local[i] = place[fronts.rows[start + i]]
+                    split += local[i] < s
+                for j in range(split if stage else 0, size if stage else split):
+                    source = at(stack, fronts.slot[child] + j * size)
+                    if stage:
+                        target, top = at(update, (local[j] - s) * b - s), split
+                    else:
+                        target, top = at(lower, local[j] * m), 0
+                    for i in range(j if cholesky else top, size):
+                        target[local[i]] += source[i]
+                    if not (stage or cholesky):
+                        source, target = at(stack, fronts.slot[child] + j), at(upper, local[j] * m)
+                        for i in range(split, size):
+                            target[local[i]] += source[i * size]
+            if stage:
+                break
+            if cholesky:
+                _eliminate_cholesky(s, m, lower, update, info)
+            else:
+                _eliminate_lu(s, m, lower, upper, update, at(pivots, first), local, info)
+            if info[0] != 0:
+                return False
+    return True
+
+
+@helper
+def _eliminate_cholesky(s: int, m: int, lower: Pointer, update: Pointer, info: Pointer) -> None:
+    b = m - s
+    lapack.potrf(LOWER, s, lower, m, info)
+    if b and info[0] == 0:
+        lapack.trsm(RIGHT, LOWER, ADJOINT, NON_UNIT, b, s, 1.0, lower, m, at(lower, s), m)
+        lapack.herk(LOWER, PLAIN, b, s, -1.0, at(lower, s), m, 0.0, update, b)
+
+
+@helper
+def _eliminate_lu(
+    s: int,
+    m: int,
+    lower: Pointer,
+    upper: Pointer,
+    update: Pointer,
+    pivots: Pointer,
+    swaps: Pointer,
+    info: Pointer,
+) -> None:
+    b = m - s
+    lapack.getrf(s, s, lower, m, swaps, info)
+    for j in range(s):
+        k = swaps[j] - 1
+        if k != j:
+            pivots[j], pivots[k] = pivots[k], pivots[j]
+            for i in range(s, m):
+                upper[j * m + i], upper[k * m + i] = upper[k * m + i], upper[j * m + i]
+    if b and info[0] == 0:
+        below, beside = at(lower, s), at(upper, s)
+        lapack.trsm(RIGHT, UPPER, PLAIN, NON_UNIT, b, s, 1.0, lower, m, below, m)
+        lapack.trsm(RIGHT, LOWER, TRANSPOSE, UNIT, b, s, 1.0, lower, m, beside, m)
+        lapack.gemm(PLAIN, TRANSPOSE, b, b, s, -1.0, below, m, beside, m, 0.0, update, b)
+    for j in range(s):
+        for i in range(j, s):
+            upper[j * m + i] = lower[i * m + j]
+        lower[j * m + j] = 1.0

@@ -1,0 +1,83 @@
+"""Schur forms that run without the GIL, and the eigenvalue pair that comes closest to clashing."""
+
+import math
+from typing import Any
+
+from numba import types
+from numba.extending import overload
+
+from . import lapack
+from .jit import Array, at, helper, kernel
+from .lapack import PLAIN, VECTORS
+
+
+def _gees(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array) -> None:
+    """LAPACK's real and complex Schur drivers, whose arguments differ."""
+
+
+@overload(_gees, jit_options={"no_cfunc_wrapper": True})
+def _gees_for_type(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array) -> Any:
+    def real(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array) -> None:
+        n, unused = len(T), at(info, 1)
+        tail = at(values, n)
+        lapack.gees(
+            VECTORS, PLAIN, unused, n, T, n, unused, values, tail, Z, n, work, size, unused, info
+        )
+
+    def complex_(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array) -> None:
+        n, unused = len(T), at(info, 1)
+        tail = at(values, n)
+        lapack.gees(
+            VECTORS, PLAIN, unused, n, T, n, unused, values, Z, n, work, size, tail, unused, info
+        )
+
+    return complex_ if isinstance(T.dtype, types.Complex) else real
+
+
+@kernel
+def schur(T: Array, Z: Array, values: Array, work: Array, info: Array) -> bool:
+    """Overwrite T with its Schur form and fill Z with the Schur vectors; False on failure.
+
+    `values` has 2n entries, `work` at least 3n, and `info` two int32.
+    """
+    _transpose(T)
+    _gees(T, Z, values, work, len(work), info)
+    _transpose(T)
+    _transpose(Z)
+    return bool(info[0] == 0)
+
+
+@helper
+def _transpose(M: Array) -> None:
+    n, entries = len(M), at(M, 0)
+    for start in range(0, n, 16):
+        for j in range(start, n):
+            for i in range(start, min(start + 16, j)):
+                entries[i * n + j], entries[j * n + i] = entries[j * n + i], entries[i * n + j]
+
+
+@kernel
+def eigenvalues(T: Array, values: Array) -> None:
+    """Fill the complex `values` from a Schur form, whose 2 × 2 blocks have equal diagonals."""
+    for i in range(len(T)):
+        values[i] = T[i, i]
+        if i and T[i, i - 1] != 0:
+            part = math.sqrt(abs(T[i, i - 1])) * math.sqrt(abs(T[i - 1, i]))
+            values[i - 1] += 1j * part
+            values[i] -= 1j * part
+
+
+@kernel
+def closest_pair(a: Array, p: Array, e: Array, r: Array, eps: float) -> tuple[float, int, int]:
+    """The least |aᵢ p̄ⱼ + eᵢ r̄ⱼ| and its i and j; 0 if its two terms cancel to within `eps`."""
+    least, row, column = math.inf, 0, 0
+    for i in range(len(a)):
+        for j in range(len(p)):
+            first = a[i] * p[j].conjugate()
+            total = first + e[i] * r[j].conjugate()
+            gap = abs(total.real) + abs(total.imag)
+            if gap <= eps * (abs(first.real) + abs(first.imag)):
+                return 0.0, i, j
+            if gap < least:
+                least, row, column = gap, i, j
+    return least, row, column

@@ -1,0 +1,105 @@
+"""Block triangular solves with a supernodal factor.
+
+The right-hand sides are held as x[strip, row, WIDTH], so one entry of the factor updates a whole
+lane. A panel serves every strip while it is in cache, four columns at a time.
+"""
+
+from .jit import Array, at, kernel
+from .lanes import WIDTH, load, minus, plus, store, zero
+from .multifrontal import Fronts
+
+
+@kernel
+def pack(block: Array, order: Array, scale: Array, column: int, x: Array) -> None:
+    """Copy the rows `order` of `block`, times `scale`, from `column` on, into the strips x."""
+    for strip in range(x.shape[0]):
+        start = column + strip * WIDTH
+        count = min(WIDTH, block.shape[1] - start)
+        for i in range(len(order)):
+            source = at(block, order[i] * block.shape[1] + start)
+            target = at(x, (strip * len(order) + i) * WIDTH)
+            for j in range(WIDTH):
+                target[j] = source[j] * scale[i] if j < count else 0.0
+
+
+@kernel
+def unpack(x: Array, rank: Array, column: int, block: Array) -> None:
+    """Copy the rows `rank` of the strips x into `block`, from `column` on."""
+    for strip in range(x.shape[0]):
+        start = column + strip * WIDTH
+        count = min(WIDTH, block.shape[1] - start)
+        for i in range(len(rank)):
+            source = at(x, (strip * len(rank) + rank[i]) * WIDTH)
+            target = at(block, i * block.shape[1] + start)
+            for j in range(WIDTH):
+                if j < count:
+                    target[j] = source[j]
+
+
+@kernel
+def forward(fronts: Fronts, L: Array, pivots: Array, x: Array, work: Array) -> None:
+    """x ← L⁻¹ P x. `work` holds one lane for each row of the largest front."""
+    w = at(work, 0)
+    for node in range(len(fronts.slot)):
+        first = fronts.first[node]
+        s = fronts.first[node + 1] - first
+        m = fronts.row_start[node + 1] - fronts.row_start[node]
+        rows, own = at(fronts.rows, fronts.row_start[node]), at(pivots, first)
+        for strip in range(x.shape[0]):
+            y = at(x, strip * x.shape[1] * WIDTH)
+            for i in range(m):
+                store(w, i * WIDTH, load(y, (own[i] if i < s else rows[i]) * WIDTH))
+            for j in range(s):
+                column = at(L, fronts.panel_start[node] + j * m)
+                last = j | 3
+                solved = plus(zero(w), 1.0 / column[j], load(w, j * WIDTH))
+                store(w, j * WIDTH, solved)
+                for i in range(j + 1, last + 1 if last < s else m):
+                    store(w, i * WIDTH, minus(load(w, i * WIDTH), column[i], solved))
+                if j == last:
+                    x1 = load(w, (j - 1) * WIDTH)
+                    x2 = load(w, (j - 2) * WIDTH)
+                    x3 = load(w, (j - 3) * WIDTH)
+                    for i in range(j + 1, m):
+                        total = minus(load(w, i * WIDTH), column[i], solved)
+                        total = minus(minus(total, column[i - m], x1), column[i - 2 * m], x2)
+                        store(w, i * WIDTH, minus(total, column[i - 3 * m], x3))
+            for i in range(m):
+                store(y, rows[i] * WIDTH, load(w, i * WIDTH))
+
+
+@kernel
+def backward(fronts: Fronts, U: Array, x: Array, work: Array) -> None:
+    """x ← U⁻¹ x, where the panels hold the transpose of U."""
+    w = at(work, 0)
+    for node in range(len(fronts.slot) - 1, -1, -1):
+        first = fronts.first[node]
+        s = fronts.first[node + 1] - first
+        m = fronts.row_start[node + 1] - fronts.row_start[node]
+        rows = at(fronts.rows, fronts.row_start[node])
+        for strip in range(x.shape[0]):
+            y = at(x, strip * x.shape[1] * WIDTH)
+            for i in range(m):
+                store(w, i * WIDTH, load(y, rows[i] * WIDTH))
+            for j in range(s - 1, -1, -1):
+                column = at(U, fronts.panel_start[node] + j * m)
+                last = j | 3
+                total = load(w, j * WIDTH)
+                if j == last:
+                    x1 = load(w, (j - 1) * WIDTH)
+                    x2 = load(w, (j - 2) * WIDTH)
+                    x3 = load(w, (j - 3) * WIDTH)
+                    for i in range(j + 1, m):
+                        known = load(w, i * WIDTH)
+                        total = minus(total, column[i], known)
+                        x1 = minus(x1, column[i - m], known)
+                        x2 = minus(x2, column[i - 2 * m], known)
+                        x3 = minus(x3, column[i - 3 * m], known)
+                    store(w, (j - 1) * WIDTH, x1)
+                    store(w, (j - 2) * WIDTH, x2)
+                    store(w, (j - 3) * WIDTH, x3)
+                for i in range(j + 1, last + 1 if last < s else m):
+                    total = minus(total, column[i], load(w, i * WIDTH))
+                total = plus(zero(w), 1.0 / column[j], total)
+                store(w, j * WIDTH, total)
+                store(y, (first + j) * WIDTH, total)

@@ -1,0 +1,156 @@
+"""The shape of a sparse factor, from a symmetric pattern and an elimination order.
+
+A pattern is (indptr, indices) in the user's numbering. `order[k]` is the unknown eliminated
+k-th and `rank` is the inverse of `order`. Results are in elimination numbering, and a root's
+parent is the number of nodes. Callers allocate, which keeps compilation short.
+"""
+
+from .jit import Array, kernel
+
+
+@kernel
+def elimination_tree(
+    indptr: Array, indices: Array, order: Array, rank: Array, parent: Array, top: Array
+) -> None:
+    """Fill `parent`. `top` is workspace: a short cut towards each node's current root."""
+    n = len(order)
+    for k in range(n):
+        parent[k] = top[k] = n
+        for entry in range(indptr[order[k]], indptr[order[k] + 1]):
+            node = rank[indices[entry]]
+            while node < k:
+                above = top[node]
+                top[node] = k
+                if above == n:
+                    parent[node] = k
+                node = above
+
+
+@kernel
+def postorder(parent: Array, size: Array, position: Array) -> None:
+    """Fill `position` so that every subtree is contiguous. `size` is n + 1 zeros."""
+    n = len(parent)
+    for k in range(n):
+        size[k] += 1
+        size[parent[k]] += size[k]
+    for k in range(n - 1, -1, -1):
+        # Once a node is placed, its `size` becomes the end of the room left for its children.
+        position[k] = size[parent[k]] - 1
+        size[parent[k]] -= size[k]
+        size[k] = position[k]
+
+
+@kernel
+def border_sizes(
+    indptr: Array,
+    indices: Array,
+    order: Array,
+    rank: Array,
+    parent: Array,
+    latest: Array,
+    top: Array,
+    border: Array,
+) -> None:
+    """Count the entries below the diagonal in each column of the factor, for a postordered tree.
+
+    Row i of the factor is the union of the tree paths from its entries up to i. Marking +1 at
+    each entry and −1 where its path joins the one before makes a subtree's sum the count.
+    `latest` and `top` start as 0 … n, and `border` as n + 1 zeros.
+    """
+    for k in range(len(order)):
+        for entry in range(indptr[order[k]], indptr[order[k] + 1]):
+            i = rank[indices[entry]]
+            if i > k:
+                join = latest[i]
+                while top[join] != join:
+                    top[join] = top[top[join]]
+                    join = top[join]
+                border[k] += 1
+                border[join] -= 1
+                latest[i] = k
+        top[k] = parent[k]
+        border[parent[k]] += border[k]
+
+
+@kernel
+def amalgamate(
+    parent: Array, border: Array, slack: int, width: Array, zeros: Array, head: Array
+) -> None:
+    """Group columns into supernodes, each named by its last column in `head`.
+
+    A group joins its parent while the explicit zeros stay below `slack` plus 3% of its entries.
+    `width` starts as ones and `zeros` as zeros.
+    """
+    n = len(parent)
+    for k in range(n):
+        head[k] = k
+        p = parent[k]
+        if p < n:
+            joint = width[k] + width[p]
+            padding = zeros[k] + zeros[p] + width[k] * (width[p] + border[p] - border[k])
+            if padding <= slack + joint * (joint // 2 + border[p]) // 32:
+                width[p] = joint
+                zeros[p] = padding
+                head[k] = p
+    for k in range(n - 1, -1, -1):
+        head[k] = head[head[k]]
+
+
+@kernel
+def front_rows(
+    indptr: Array,
+    indices: Array,
+    order: Array,
+    rank: Array,
+    owner: Array,
+    parent: Array,
+    cursor: Array,
+    seen: Array,
+    rows: Array,
+) -> None:
+    """List the rows of each supernode's front in ascending order, its own columns first.
+
+    `owner` maps a column to its supernode, `parent` is the tree of supernodes, `cursor` is
+    where each list starts in `rows`, and `seen` starts as −1.
+    """
+    for i in range(len(order)):
+        own = owner[i]
+        rows[cursor[own]] = i
+        cursor[own] += 1
+        for entry in range(indptr[order[i]], indptr[order[i] + 1]):
+            node = owner[rank[indices[entry]]]
+            while node < own and seen[node] != i:
+                seen[node] = i
+                rows[cursor[node]] = i
+                cursor[node] += 1
+                node = parent[node]
+
+
+@kernel
+def stack_slots(parent: Array, size: Array, side: Array, height: Array, slot: Array) -> int:
+    """Place each supernode's update matrix, of `size` entries, and return the room needed.
+
+    Tree levels alternate between two stacks that grow towards each other, so an update is built
+    in place while those of its children are read. `side` and `height` start as zeros, with one
+    entry more than there are supernodes.
+    """
+    count = len(parent)
+    for node in range(count - 1, -1, -1):
+        side[node] = 1 - side[parent[node]]
+    low = high = room = 0
+    for node in range(count):
+        if side[node]:
+            slot[node] = low
+            low += size[node]
+            room = max(room, low + high)
+            high -= height[node]
+        else:
+            high += size[node]
+            slot[node] = -high
+            room = max(room, low + high)
+            low -= height[node]
+        height[parent[node]] += size[node]
+    for node in range(count):
+        if not side[node]:
+            slot[node] += room
+    return room

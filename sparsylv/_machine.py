@@ -1,0 +1,131 @@
+"""What the machine offers, memory and cores, and the one way the package uses threads.
+
+Parallel work runs on short-lived Python threads over code that releases the GIL, with BLAS held
+to one thread. Numba's own thread pool is not used: depending on its back end it is unsafe after
+`fork` or under concurrent callers.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import psutil
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@cache
+def memory() -> int:
+    """Bytes that the process may use. Not the free memory, so that choices are repeatable."""
+    limits = [int(psutil.virtual_memory().total)]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with suppress(AttributeError):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def size_text(size: float) -> str:
+    """A number of bytes as messages show it."""
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
+
+
+def require_memory(size: float, job: str, way_out: str) -> None:
+    """Raise MemoryError if `job` needs more bytes than there are."""
+    if size > memory():
+        raise MemoryError(
+            f"{job} needs {size_text(size)}, and there are {size_text(memory())}; {way_out}"
+        )
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _Limit:
+    """The process-wide BLAS limit: set by the first caller in, undone by the last one out."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.found: list[int] = []
+
+    def restore(self) -> None:
+        for library, count in zip(_blas().lib_controllers, self.found, strict=True):
+            library.set_num_threads(count)
+
+    def after_fork(self) -> None:
+        global _limit
+        if self.holders:
+            self.restore()
+        _limit = _Limit()
+
+
+_limit = _Limit()
+_worker = threading.local()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _limit.after_fork())
+
+
+def _blas_threads() -> list[int]:
+    return [library.num_threads for library in _blas().lib_controllers]
+
+
+def workers() -> int:
+    """How many threads to use: no more than the user allows BLAS or Numba."""
+    if getattr(_worker, "busy", False):
+        return 1
+    with _limit.lock:
+        allowed = _limit.found if _limit.holders else _blas_threads()
+    return max(1, min([numba.config.NUMBA_NUM_THREADS, *allowed]))
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, and leave it as it was found."""
+    limit = _limit
+    with limit.lock:
+        if not limit.holders:
+            limit.found = _blas_threads()
+            for library in _blas().lib_controllers:
+                library.set_num_threads(1)
+        limit.holders += 1
+    try:
+        yield
+    finally:
+        with limit.lock:
+            limit.holders -= 1
+            if not limit.holders:
+                limit.restore()
+
+
+def side_by_side(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], worthwhile: bool = True
+) -> list[_Result]:
+    """``[work(item) for item in items]``, on several threads if that is `worthwhile`."""
+    items = list(items)
+    count = min(len(items), workers()) if worthwhile and len(items) > 1 else 1
+    if count == 1:
+        return [work(item) for item in items]
+    floating_point: Any = np.geterr()
+
+    def run(item: _Item) -> _Result:
+        _worker.busy = True
+        with np.errstate(**floating_point):
+            return work(item)
+
+    with serial_blas(), ThreadPoolExecutor(count, "sparsylv") as pool:
+        return list(pool.map(run, items))

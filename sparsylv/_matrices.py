@@ -1,0 +1,154 @@
+"""Small operations that read the same for dense, sparse and operator matrices.
+
+None stands for the identity.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_blas_funcs
+from scipy.sparse.linalg import LinearOperator
+
+from ._inputs import Matrix
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def storage(*matrices: Matrix) -> str:
+    """How the matrices are held together: "operator", "dense" or "sparse", the first that fits."""
+    if any(isinstance(matrix, LinearOperator) for matrix in matrices):
+        return "operator"
+    return "dense" if any(isinstance(matrix, np.ndarray) for matrix in matrices) else "sparse"
+
+
+def common_type(*matrices: Any) -> np.dtype:
+    """The floating-point type that holds all the matrices."""
+    kinds = [np.dtype(matrix.dtype) for matrix in matrices if matrix is not None]
+    return np.result_type(np.float32, *(kind if kind.kind in "fc" else float for kind in kinds))
+
+
+def double(matrix: Matrix) -> Matrix:
+    """The matrix in double precision."""
+    if matrix is None or isinstance(matrix, LinearOperator):
+        return matrix
+    return matrix.astype(np.promote_types(matrix.dtype, np.float64), copy=False)
+
+
+def in_precision(matrix: Any, dtype: Any) -> Any:
+    """The matrix in the precision of `dtype`, staying real or complex as it is."""
+    real = np.finfo(dtype).dtype
+    kind = np.promote_types(real, np.complex64) if matrix.dtype.kind == "c" else real
+    return matrix.astype(kind, copy=False)
+
+
+def adjoint(matrix: Matrix) -> Matrix:
+    """The conjugate transpose: a view of a real array, CSR for a sparse matrix."""
+    if matrix is None:
+        return None
+    if isinstance(matrix, LinearOperator):
+        return matrix.H
+    return matrix.conj().T.tocsr() if sp.issparse(matrix) else matrix.conj().T
+
+
+def dense(matrix: Matrix) -> Any:
+    """The matrix as an ndarray."""
+    if isinstance(matrix, LinearOperator):
+        return double(np.asarray(matrix @ np.eye(matrix.shape[1])))
+    return matrix if matrix is None or isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def hermitian_part(matrix: np.ndarray) -> np.ndarray:
+    """(M + Mᴴ)/2, exactly Hermitian and without overflow."""
+    half = matrix * 0.5
+    return half + adjoint(half)
+
+
+def frobenius(matrix: Any) -> float:
+    """The Frobenius norm of an array or sparse matrix, safe from overflow and underflow."""
+    values = matrix.data if sp.issparse(matrix) else matrix.ravel(order="K")
+    return float(get_blas_funcs("nrm2", (values,))(values)) if values.size else 0.0
+
+
+def noise(rows: int, columns: int, seed: int = 0) -> np.ndarray:
+    """A fixed block of pseudo-random numbers with mean 0 and variance 1."""
+    return np.random.default_rng(seed).uniform(-math.sqrt(3), math.sqrt(3), (rows, columns))
+
+
+def largest_entry(matrix: Matrix) -> float:
+    """The largest entry's size, within √2; for an operator, that of its product with a probe."""
+    if matrix is None:
+        return 1.0
+    if isinstance(matrix, LinearOperator):
+        matrix = np.asarray(matrix @ noise(matrix.shape[1], 1))
+    values = matrix.data if sp.issparse(matrix) else matrix
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    return float(np.max([(part.max(initial=0), -part.min(initial=0)) for part in parts]))
+
+
+def norm_bound(matrix: Matrix) -> float:
+    """An upper bound on the 2-norm; for an operator, an estimate of it."""
+    if matrix is None or isinstance(matrix, LinearOperator) or 0 in matrix.shape:
+        return largest_entry(matrix)
+    sizes = abs(matrix)
+    by_sums = math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
+    return min(by_sums, frobenius(matrix))
+
+
+def excess_exponent(size: float, dtype: Any = np.float64) -> int:
+    """The power of two to divide by so that products of such sizes are safe; mostly 0."""
+    exponent = math.frexp(size)[1]
+    return exponent if abs(exponent) > np.finfo(dtype).maxexp // 32 else 0
+
+
+def scaled(matrix: Any, exponent: int) -> Any:
+    """matrix · 2^exponent, exactly. The factor itself need not be representable."""
+    if exponent == 0:
+        return matrix
+    limit = np.finfo(common_type(matrix)).maxexp - 2
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        while exponent:
+            step = max(-limit, min(limit, exponent))
+            matrix, exponent = matrix * 2.0**step, exponent - step
+    return matrix
+
+
+def normalised(matrix: Matrix, dtype: Any = np.float64) -> tuple[Matrix, int]:
+    """(M, e) with matrix = M · 2^e, where M is of moderate size."""
+    exponent = excess_exponent(largest_entry(matrix), dtype)
+    return scaled(matrix, -exponent), exponent
+
+
+def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
+    """Whether M = Mᴴ to rounding, each entry judged beside its own size and its diagonal."""
+    if matrix is None:
+        return True
+    if matrix.shape[0] != matrix.shape[1]:
+        return False
+    if isinstance(matrix, LinearOperator):
+        probe = noise(matrix.shape[0], 3)
+        image = normalised(np.asarray(matrix @ probe))[0]
+        small = probe.T @ image
+        return frobenius(small - adjoint(small)) <= 64 * eps * frobenius(image)
+    matrix = normalised(matrix, matrix.dtype)[0]
+    root = np.sqrt(abs(matrix.diagonal()))
+    if sp.issparse(matrix):
+        gap = (abs(matrix - adjoint(matrix)) - 16 * eps * abs(matrix)).tocoo()
+        return bool((gap.data <= 16 * eps * root[gap.row] * root[gap.col]).all())
+    for start in range(0, len(matrix), 64):
+        rows = slice(start, start + 64)
+        band, mirror = matrix[rows, start:], adjoint(matrix[start:, rows])
+        room = abs(band) + np.outer(root[rows], root[start:])
+        if (abs(band - mirror) > 16 * eps * room).any():
+            return False
+    return True
+
+
+def combine(a: complex, A: Matrix, b: complex, B: Matrix) -> Matrix:
+    """a·A + b·B for square matrices, of which A is not None."""
+    if B is None:
+        B = sp.eye_array(A.shape[0], format="csr")
+    if storage(A, B) == "operator":
+        return a * sp.linalg.aslinearoperator(A) + b * sp.linalg.aslinearoperator(B)
+    return (A if a == 1 else a * A) + (B if b == 1 else b * B)

@@ -1,0 +1,68 @@
+"""The `direct` back end: a factorization for each shift, on one shared ordering."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._inputs import as_tolerance
+from .._machine import memory, require_memory
+from .._matrices import combine, common_type, dense
+from .._structure import Side
+from .analysis import analyse
+from .costs import Fill
+from .factors import Dense, Factor, sparse_factor
+from .ordering import best_tree
+from .pencil import MASS
+
+
+@dataclass(frozen=True)
+class Direct:
+    """(A + σE)⁻¹ by factorization: ``linear_solver="direct"``, with its options.
+
+    Parameters
+    ----------
+    memory : float, optional
+        A bound in bytes on the factors that are held at one time for each pencil; an eighth of
+        the machine's memory by default. One factor is held whatever its size.
+    """
+
+    memory: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.memory is not None and not as_tolerance(self.memory, "memory"):
+            raise ValueError("memory must be a positive number of bytes")
+
+
+class DirectBackend:
+    """Factors A + σE, sparse or dense as the matrices are."""
+
+    def __init__(self, side: Side, options: Direct) -> None:
+        if side.storage == "operator":
+            raise ValueError(
+                'linear_solver="direct" needs the entries of the coefficients, and a '
+                "LinearOperator has none"
+            )
+        self.side, self.analysis = side, None
+        self.memory = float(options.memory or memory() / 8)
+        fill = Fill.predicted(side)
+        if side.storage == "sparse":
+            tree = best_tree(side._graph, fill)
+            units = 2 if common_type(*side._matrices).kind == "c" else 1
+            require_memory(
+                1.5 * units * Fill(side.size, tree.entries, 0).costs(side.hermitian).memory,
+                "one sparse factorization",
+                'use linear_solver="amg"',
+            )
+            self.analysis = analyse(side._graph, tree)
+            fill = Fill(side.size, self.analysis.entries, float(self.analysis.flops.sum()))
+        self.costs = fill.costs(side.definite)
+
+    def factor(self, shift: complex) -> Factor:
+        A, E = self.side._matrices
+        matrix = E if shift == MASS else combine(1, A, shift, E) if shift else A
+        hermitian = self.side.hermitian and shift.imag == 0
+        if self.analysis is None:
+            return Dense(np.asarray(dense(matrix)), hermitian)
+        # A mass matrix is Hermitian even where A is not.
+        hermitian = hermitian or (shift == MASS and Side((E,), self.side.size).hermitian)
+        return sparse_factor(matrix, self.analysis, hermitian)

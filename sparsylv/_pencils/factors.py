@@ -1,0 +1,203 @@
+"""Factorizations of one matrix: multifrontal, SuperLU and dense."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import splu
+
+from .._kernels import multifrontal, sweeps
+from .._kernels.lanes import WIDTH
+from .._machine import side_by_side
+from .._matrices import EPS, frobenius, noise
+from .._structure import diagonal_sign
+from .._tall import multiply
+from .analysis import Analysis
+
+_STABLE = 40 * EPS  # the componentwise backward error that a solve must reach
+_STRIPS = 4  # solved together
+_SLICE = 4e9  # flops between two returns to Python, where Ctrl-C is answered
+
+
+class Factor:
+    """Solves with one matrix.
+
+    Attributes
+    ----------
+    dtype : numpy.dtype
+        Of the matrix, and of the blocks that `solve` takes.
+    definite : int
+        +1 or −1 if the matrix is known to be Hermitian definite with that sign, else 0.
+    """
+
+    definite = 0
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.dtype = np.dtype(matrix.dtype)
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        """M⁻¹ block. An iterative solver may stop at the relative residual `tol`."""
+        raise NotImplementedError
+
+    def apply_inverse(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        """`solve` for a block of any type; to a real matrix, a complex column is two."""
+        block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
+        return self.solve(block.view(self.dtype), tol).view(block.dtype)
+
+    def is_singular(self) -> bool:
+        """Whether M is singular to working precision, however its rows and columns are scaled.
+
+        Inverse iteration finds the x for which M x cancels most, beside |M| |x|.
+        """
+        sizes = abs(self.matrix)
+        x = noise(sizes.shape[0], 1).astype(self.dtype)
+        uneven = 1 + x / 4  # or a row that is a multiple of another would get a consistent image
+        for _ in range(2):
+            rows = multiply(sizes, abs(x))
+            image = rows * np.where(x.real < 0, -uneven, uneven)
+            x = self.solve(image)
+            if not np.isfinite(x).all():
+                return True
+            size = abs(x).max()
+            x = x / size
+        # Only the second step counts: the first has fitted x to the scales of the columns.
+        growth = np.divide(multiply(sizes, abs(x)), rows, np.zeros_like(rows), where=rows > 0)
+        return bool(growth.max() > 0.01 / EPS / size)
+
+
+def row_scales(matrix: Any) -> np.ndarray:
+    """Powers of two that bring each row's sum to about 1, so that pivoting ignores units."""
+    return np.ldexp(1.0, -np.frexp(abs(matrix) @ np.ones(matrix.shape[1]))[1].clip(-1000, 1000))
+
+
+class Multifrontal(Factor):
+    """Cholesky, for `sign` = ±1, or else LU that pivots within supernodes."""
+
+    def __init__(self, matrix: Any, analysis: Analysis, sign: int) -> None:
+        super().__init__(matrix)
+        self.definite, self.analysis = sign, analysis
+        n, fronts = matrix.shape[0], analysis.fronts
+        scales = np.full(n, float(sign)) if sign else row_scales(matrix)
+        data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+        rows = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        columns = rows.conj(copy=False) if sign else rows.tocsc()
+        self.scales, self.pivots = scales[fronts.order], np.arange(n)
+        self.L = np.zeros(analysis.entries, self.dtype)
+        self.U = self.L if sign else np.zeros(analysis.entries, self.dtype)
+        arguments = (
+            *((M.indptr, M.indices, M.data) for M in (columns, rows)),
+            bool(sign),
+            self.L,
+            self.U,
+            self.pivots,
+            np.empty(analysis.stack, self.dtype),
+            np.empty(2 * n + 1, np.int32),
+        )
+        stops = np.flatnonzero(np.diff(np.cumsum(analysis.flops) // _SLICE)) + 1
+        for begin, end in zip([0, *stops], [*stops, len(analysis.flops)], strict=True):
+            if not multifrontal.factor(fronts, int(begin), int(end), *arguments):
+                raise LinAlgError("no usable pivot")
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        fronts, (n, k) = self.analysis.fronts, block.shape
+        result, strips = np.empty_like(block), -(-k // WIDTH)
+        parallel = self.analysis.entries > 3e5
+        together = max(1, min(_STRIPS, -(-strips // 2) if parallel else strips))
+        # With U = Lᴴ, solving Lᵀ x̄ = ȳ needs no conjugate of the factor.
+        conjugate = self.definite and self.dtype.kind == "c"
+
+        def sweep(strip: int) -> None:
+            x = np.empty((min(together, strips - strip), n, WIDTH), self.dtype)
+            work = np.empty(WIDTH * self.analysis.largest_front, self.dtype)
+            sweeps.pack(block, fronts.order, self.scales, strip * WIDTH, x)
+            sweeps.forward(fronts, self.L, self.pivots, x, work)
+            if conjugate:
+                np.conjugate(x, out=x)
+            sweeps.backward(fronts, self.U, x, work)
+            if conjugate:
+                np.conjugate(x, out=x)
+            sweeps.unpack(x, fronts.rank, strip * WIDTH, result)
+
+        side_by_side(sweep, range(0, strips, together), parallel)
+        return result
+
+
+class Refined(Factor):
+    """A factorization with some growth, repaired by one step of iterative refinement."""
+
+    def __init__(self, inner: Factor) -> None:
+        super().__init__(inner.matrix)
+        self.inner = inner
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        x = self.inner.solve(block)
+        return x + self.inner.solve(block - multiply(self.matrix, x))
+
+
+class Pivoted(Factor):
+    """SuperLU with full partial pivoting, and an ordering of its own that allows for that."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix)
+        self.scales = row_scales(matrix)[:, None]
+        try:
+            self.lu = splu((matrix * self.scales).tocsc())
+        except RuntimeError as error:
+            raise LinAlgError(str(error)) from None
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        return np.ascontiguousarray(self.lu.solve(block * self.scales))
+
+
+class Dense(Factor):
+    """LAPACK's Cholesky where that works, and its LU otherwise."""
+
+    def __init__(self, matrix: np.ndarray, hermitian: bool) -> None:
+        super().__init__(matrix)
+        potrf, getrf = get_lapack_funcs(("potrf", "getrf"), (matrix,))
+        sign = diagonal_sign(matrix) if hermitian else 0
+        self.scales: Any = sign
+        self.parts: list[np.ndarray]
+        *self.parts, failed = potrf(sign * matrix) if sign else (True,)
+        if failed:
+            sign, self.scales = 0, row_scales(matrix)[:, None]
+            *self.parts, failed = getrf(matrix * self.scales)
+        if failed:
+            raise LinAlgError("no usable pivot")
+        self.definite = sign
+        self.substitute = get_lapack_funcs("potrs" if sign else "getrs", (matrix,))
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        parts = self.parts if self.definite else (self.parts[0], self.parts[1].copy())
+        return np.ascontiguousarray(self.substitute(*parts, block * self.scales)[0])
+
+
+def sparse_factor(matrix: Any, analysis: Analysis, hermitian: bool) -> Factor:
+    """The fastest factorization that is backward stable for this matrix.
+
+    Cholesky always is. LU with restricted pivoting has to prove it on a probe.
+    """
+    sign = diagonal_sign(matrix) if hermitian else 0
+    for attempt in (sign, 0) if sign else (0,):
+        try:
+            factor = Multifrontal(matrix, analysis, attempt)
+        except LinAlgError:
+            continue
+        if attempt or _is_stable(factor):
+            return factor
+        if _is_stable(Refined(factor)):
+            return Refined(factor)
+        del factor
+    return Pivoted(matrix)
+
+
+def _is_stable(factor: Factor) -> bool:
+    sizes = abs(factor.matrix)
+    probe = noise(sizes.shape[0], 1)
+    b = (multiply(sizes, np.ones_like(probe)) * probe).astype(factor.dtype)
+    x = factor.solve(b)
+    errors = abs(b - multiply(factor.matrix, x)) / (multiply(sizes, abs(x)) + abs(b))
+    return frobenius(errors) <= _STABLE * np.sqrt(len(b))

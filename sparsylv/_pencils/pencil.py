@@ -1,0 +1,113 @@
+"""The seam between iterative methods and the matrices (A, E)."""
+
+import math
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._errors import SingularShiftError
+from .._inputs import Matrix
+from .._machine import side_by_side
+from .._matrices import common_type
+from .._structure import Side
+from .._tall import Space, multiply
+from .costs import Costs
+from .factors import Factor
+
+MASS = math.inf  # the shift that stands for E alone
+
+
+class Backend(Protocol):
+    """A way to solve with the shifted matrices of one pencil."""
+
+    costs: Costs
+    memory: float  # bytes that the factors held at one time may take
+
+    def factor(self, shift: complex) -> Factor:
+        """Set up A + shift·E, or E for the shift `MASS`; LinAlgError if it is singular."""
+
+
+class Pencil:
+    """(A, E) as iterative methods see it: multiply, solve with a shift, reduce tall blocks.
+
+    Reductions are `space`'s. Factors are kept for reuse up to the back end's memory bound,
+    past which the one unused for longest goes. For a real pencil, σ and σ̄ share a factor.
+    """
+
+    def __init__(self, side: Side, space: Space, backend: Backend) -> None:
+        self.A: Matrix = side._matrices[0]
+        self.E: Matrix = side._matrices[1]
+        self.hermitian, self.space, self.backend = side.hermitian, space, backend
+        self.real = common_type(self.A, self.E).kind == "f"
+        self._factors: dict[complex, Factor] = {}
+
+    def mass(self, block: np.ndarray) -> np.ndarray:
+        """E block."""
+        return multiply(self.E, block)
+
+    def solve(self, shift: complex, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        """(A + shift·E)⁻¹ block; an iterative back end stops at the relative residual `tol`."""
+        if shift == MASS and self.E is None:
+            return block
+        if self._key(shift) != shift:
+            return self.solve(self._key(shift), block.conj(), tol).conj()
+        self.hold([shift])
+        return self._factors[self._key(shift)].apply_inverse(block, tol)
+
+    def hold(self, shifts: Iterable[complex]) -> None:
+        """Factor these shifts side by side, from the first on, as many as memory allows."""
+        wanted: list[complex] = []
+        for shift in dict.fromkeys(map(self._key, shifts)):
+            if wanted and not self.fits([*wanted, shift]):
+                break
+            wanted.append(shift)
+        missing = [shift for shift in wanted if shift not in self._factors]
+        for shift in wanted:
+            if shift in self._factors:
+                self._factors[shift] = self._factors.pop(shift)
+        for shift in list(self._factors):
+            if missing and shift not in wanted and not self.fits([*self._factors, *missing]):
+                del self._factors[shift]
+        factors = side_by_side(self.new_factor, missing, self.backend.costs.factor > 5e-4)
+        self._factors.update(zip(missing, factors, strict=True))
+
+    def release(self, shifts: Iterable[complex] | None = None) -> None:
+        """Free the factors of these shifts, or of all."""
+        for shift in list(self._factors if shifts is None else shifts):
+            self._factors.pop(self._key(shift), None)
+
+    def holds(self, shift: complex) -> bool:
+        """Whether a solve with this shift needs no new factor."""
+        return self._key(shift) in self._factors
+
+    def fits(self, shifts: Iterable[complex]) -> bool:
+        """Whether factors for all these shifts can be held at once."""
+        units = sum(2 if self._complex(shift) else 1 for shift in shifts)
+        return units * self.backend.costs.memory <= self.backend.memory
+
+    def factor_cost(self, shift: complex) -> float:
+        """Nominal seconds to set up a shift."""
+        return self.backend.costs.factor * (Costs.COMPLEX_FACTOR if self._complex(shift) else 1)
+
+    def solve_cost(self, shift: complex, columns: int) -> float:
+        """Nominal seconds to solve for a block with a shift that is set up."""
+        return self.backend.costs.solve(columns) * (
+            Costs.COMPLEX_SOLVE if self._complex(shift) else 1
+        )
+
+    def _complex(self, shift: complex) -> bool:
+        return not self.real or shift.imag != 0
+
+    def _key(self, shift: complex) -> complex:
+        if shift.imag == 0:
+            return float(shift.real)
+        return complex(shift.real, abs(shift.imag)) if self.real else complex(shift)
+
+    def new_factor(self, shift: complex) -> Factor:
+        """A factor that the pencil does not keep."""
+        try:
+            return self.backend.factor(shift)
+        except LinAlgError:
+            raise SingularShiftError(shift) from None

@@ -1,0 +1,299 @@
+"""The front door: choose a method, run it, and check what it returns."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ._choice import candidates, require_equation, resolve, uses_shifts
+from ._equations import Equation
+from ._errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    SingularEquationError,
+    UnstableError,
+    WrongSignError,
+)
+from ._inputs import as_count, as_tolerance
+from ._lowrank import LowRank
+from ._monitor import Monitor
+from ._pencils.build import check_linear_solver
+from ._registry import Method, Options, Solver
+from ._solution import Solution
+from ._structure import structure_of
+from ._verify import Checked, check, zero
+
+
+def solve(
+    equation: Equation,
+    *,
+    method: Any = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    linear_solver: Any = "auto",
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+) -> Solution:
+    """X with ‖residual‖_F ≤ tol · ‖right-hand side‖_F.
+
+    Parameters
+    ----------
+    equation : Lyapunov
+    method : str or method object, optional
+        A name from `available_methods`, or an object from `sparsylv.methods` with its own
+        options. "auto" takes the cheapest method that applies, and the next if that breaks down.
+    tol : float, optional
+        1e-10 in double precision and 1e-4 in single.
+    maxiter : int, optional
+        The most steps that an iterative method may take.
+    linear_solver : str or object, optional
+        How systems with A + σE are solved: "direct", or `sparsylv.methods.Direct` with options.
+    progress : bool, optional
+        Show a progress bar with the residual on standard error.
+    callback : callable, optional
+        Called as ``callback(iteration, residual)`` after each step. An exception from it ends
+        the solve and reaches the caller.
+
+    Returns
+    -------
+    Solution
+        Its X is a `LowRank` if the right-hand side is one, and an ndarray otherwise.
+
+    Raises
+    ------
+    SingularEquationError
+        If there is no unique solution.
+    ConvergenceError
+        If the residual stays above `tol`; its `solution` is the best iterate.
+    ValueError, TypeError
+        For bad input, or a named method that does not apply.
+    MemoryError
+        If the job cannot fit, before the memory is allocated.
+
+    Warns
+    -----
+    AccuracyWarning
+        If X is as good as rounding allows, but its residual is above `tol`.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> A, E, B = sv.gallery.heat2d(40)
+    >>> solution = sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E))
+    >>> solution.residual <= 1e-10
+    True
+    """
+    prepared = Prepared(equation, method, tol, maxiter, linear_solver, progress, callback, False)
+    return prepared._solve(equation)
+
+
+def prepare(
+    equation: Equation,
+    *,
+    method: Any = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    linear_solver: Any = "auto",
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+) -> "Prepared":
+    """rhs ↦ X for one set of coefficients, with their decompositions computed once.
+
+    The options are those of `solve`. The equation's own right-hand side stands for the ones to
+    come: its form and rank decide the method.
+
+    Returns
+    -------
+    Prepared
+        Its ``solve(rhs)`` gives a `Solution`.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> A, E, B = sv.gallery.heat2d(40)
+    >>> prepared = sv.prepare(sv.Lyapunov(A, sv.LowRank(B), E=E))
+    >>> [prepared.solve(sv.LowRank(b)).residual <= 1e-10 for b in B.T]
+    [True, True, True, True]
+    """
+    prepared = Prepared(equation, method, tol, maxiter, linear_solver, progress, callback, True)
+    prepared._solve(equation, only_setup=True)
+    return prepared
+
+
+class Prepared:
+    """An equation whose set-up is kept for new right-hand sides; see `prepare`."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        method: Any,
+        tol: float | None,
+        maxiter: int | None,
+        linear_solver: Any,
+        progress: bool,
+        callback: Callable[[int, float], object] | None,
+        reuse: bool,
+    ) -> None:
+        require_equation(equation)
+        check_linear_solver(linear_solver)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+        self._equation, self._named = equation, resolve(method)
+        self._tol = None if tol is None else as_tolerance(tol, "tol")
+        maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
+        self._options = Options(0.0, maxiter, linear_solver, reuse)
+        self._progress, self._callback = progress, callback
+        self._solvers: dict[tuple[str, float], Solver] = {}
+        self._lock = threading.RLock()
+
+    def solve(self, rhs: Any = None) -> Solution:
+        """X for another right-hand side, checked like the result of `sparsylv.solve`.
+
+        Parameters
+        ----------
+        rhs : array_like, sparse or LowRank, optional
+            Takes the place of Q or C; the equation's own by default.
+        """
+        return self._solve(self._equation if rhs is None else self._equation._with_rhs(rhs))
+
+    def __repr__(self) -> str:
+        return f"Prepared({self._equation})"
+
+    def _solve(self, equation: Equation, only_setup: bool = False) -> Any:
+        """Try the candidates in turn, until one succeeds or fails in a way that is final."""
+        start = perf_counter()
+        eps = float(np.finfo(equation.dtype).eps)
+        tol = (1e-10 if eps < 1e-10 else 1e-4) if self._tol is None else self._tol
+        methods = candidates(equation, self._named, self._options.linear_solver)
+        # What is already set up is the cheapest, whatever it would cost afresh.
+        methods.sort(key=lambda method: (method.name, eps) not in self._solvers)
+        if 0 in equation.shape or (not only_setup and _is_zero(equation._rhs)):
+            timings = dict.fromkeys(("setup", "solve", "check", "total"), 0.0)
+            return Solution(zero(equation), 0.0, methods[0].name, timings=timings)
+        failures: dict[str, Exception] = {}
+        for method in methods:
+            if uses_shifts(method) and any(map(_rules_out_shifts, failures.values())):
+                continue
+            monitor = Monitor(method.name, tol, self._progress, self._callback, start)
+            try:
+                with self._lock, monitor:
+                    solver = self._solver(equation, method, tol, eps, monitor)
+                    if only_setup:
+                        return None
+                    solution = self._run(equation, solver, tol, monitor)
+            except Exception as error:
+                self._solvers.pop((method.name, eps), None)
+                if isinstance(error, ConvergenceError) and not monitor.interrupted:
+                    _attach_best(error, equation, tol, monitor)
+                if self._named or monitor.interrupted or not _hands_over(error, method):
+                    raise
+                failures[method.name] = error.with_traceback(None)
+            else:
+                if solution.residual > tol:
+                    warnings.warn(_accuracy_warning(solution, tol), stacklevel=3)
+                return replace(solution, notes=_notes(failures))
+        raise _most_telling(failures)
+
+    def _solver(
+        self, equation: Equation, method: Method, tol: float, eps: float, monitor: Monitor
+    ) -> Solver:
+        with monitor.phase("setup"):
+            if (method.name, eps) not in self._solvers:
+                solver = method.setup(equation, replace(self._options, tol=tol))
+                self._solvers[method.name, eps] = solver
+        return self._solvers[method.name, eps]
+
+    def _run(self, equation: Equation, solver: Solver, tol: float, monitor: Monitor) -> Solution:
+        with monitor.phase("solve"):
+            X = solver(equation._rhs, monitor.report)
+        with monitor.phase("check"):
+            direct = not monitor.history  # an iteration has had its chance to reach tol
+            result = check(equation, X, tol, (lambda R: solver(R, _ignore)) if direct else None)
+            acceptable = result.residual <= tol or equation._at_rounding_level(*result)
+        solution = monitor.solution(*result)
+        if not acceptable:
+            raise ConvergenceError("its result fails the final check", solution)
+        if (self._named is None or uses_shifts(self._named)) and _is_negative_gramian(
+            equation, result
+        ):
+            raise WrongSignError(solution=solution)
+        return solution
+
+
+def _ignore(residual: float) -> None:
+    pass
+
+
+def _is_zero(rhs: Any) -> bool:
+    return isinstance(rhs, LowRank) and not (rhs.U.any() and rhs.D.any() and rhs.V.any())
+
+
+def _is_negative_gramian(equation: Equation, result: Checked) -> bool:
+    """Whether a small model shows the sign slip that an iteration would report on a large one."""
+    structure = structure_of(equation)
+    if structure.kind != "lyapunov" or structure.left.storage != "sparse":
+        return False
+    return (
+        structure.semidefinite
+        and result.X.rank > 0
+        and bool(result.X.trace() < 0)
+        and bool((result.X.D.diagonal().real < 0).all())
+    )
+
+
+def _rules_out_shifts(error: Exception) -> bool:
+    return isinstance(error, UnstableError)
+
+
+def _hands_over(error: Exception, method: Method) -> bool:
+    """Whether `auto` goes on to the next method after this error."""
+    if isinstance(error, SingularEquationError | WrongSignError):
+        return False
+    if isinstance(error, LinAlgError | MemoryError):
+        return True
+    if isinstance(error, Warning) or type(method).__module__.startswith(f"{__package__}."):
+        return False
+    warnings.warn(f"method {method.name!r} failed: {error!r}", RuntimeWarning, stacklevel=4)
+    return True
+
+
+def _attach_best(error: ConvergenceError, equation: Equation, tol: float, monitor: Monitor) -> None:
+    """Give the error a checked `Solution`, and a message that names the method and residual."""
+    if not isinstance(error.solution, Solution):
+        try:
+            result = check(equation, error.solution, tol)
+        except (ConvergenceError, TypeError, ValueError):
+            result = Checked(zero(equation), 1.0)
+        error.solution = monitor.solution(*result)
+    residual = error.solution.residual
+    if residual > tol:
+        error.args = (f"{error} ({monitor.method}: residual {residual:.2e}, tol {tol:.2e})",)
+
+
+def _accuracy_warning(solution: Solution, tol: float) -> AccuracyWarning:
+    return AccuracyWarning(
+        f"the residual {solution.residual:.2e} is above tol = {tol:.2e}, although the backward "
+        "error is at rounding level: the equation is too ill-conditioned for that tolerance"
+    )
+
+
+def _notes(failures: dict[str, Exception]) -> tuple[str, ...]:
+    return tuple(f"{name} gave up: {error}" for name, error in failures.items())
+
+
+def _most_telling(failures: dict[str, Exception]) -> Exception:
+    """The failure that came closest, with the others as notes."""
+
+    def distance(name: str) -> float:
+        error = failures[name]
+        return error.solution.residual if isinstance(error, ConvergenceError) else np.inf
+
+    error = failures.pop(min(failures, key=distance))
+    for note in _notes(failures):
+        error.add_note(note)
+    return error
