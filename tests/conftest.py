@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sparsylv import _registry
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20)
+
+
+@pytest.fixture
+def data():
+    """The folder of public benchmark models, which is not part of the project."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the benchmark models are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture
+def registry(monkeypatch):
+    """Lets a test register methods that are gone afterwards."""
+    monkeypatch.setattr(_registry, "_methods", _registry.registered())
