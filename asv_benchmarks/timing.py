@@ -1,0 +1,25 @@
+"""What the comparison scripts share: a timer and a Markdown table."""
+
+from statistics import median
+from time import perf_counter, sleep
+
+
+def timed(function, runs=5, patience=10.0):
+    """(median seconds, last result) of up to `runs` calls; no new call after `patience` seconds."""
+    seconds = []
+    while len(seconds) < runs and sum(seconds) < patience:
+        sleep(0.2)  # lets the BLAS threads of the call before stop spinning
+        start = perf_counter()
+        result = function()
+        seconds.append(perf_counter() - start)
+    return median(seconds), result
+
+
+def header(*names):
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells):
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
