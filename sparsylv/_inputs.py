@@ -33,7 +33,7 @@ def require_finite(values: np.ndarray, name: str) -> None:
         raise ValueError(f"{name} contains {fault}; every entry must be finite")
 
 
-def as_array(value: Any, name: str, copy: bool = True) -> np.ndarray:
+def as_array(value: Any, name: str, copy: bool = True, finite: bool = True) -> np.ndarray:
     """A finite, writeable, C-contiguous floating-point array of any dimension."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
@@ -45,7 +45,8 @@ def as_array(value: Any, name: str, copy: bool = True) -> np.ndarray:
         array = _from_objects(array, name, type(value).__name__)
     copy = copy or not (array.flags.writeable and array.flags.aligned)
     array = np.array(array, float_type(array.dtype, name), order="C", copy=copy or None)
-    require_finite(array, name)
+    if finite:
+        require_finite(array, name)
     return array
 
 

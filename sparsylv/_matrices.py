@@ -59,10 +59,49 @@ def dense(matrix: Matrix) -> Any:
     return matrix if matrix is None or isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def matmul(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """A @ B in SciPy's BLAS, for code that also calls LAPACK or the kernels.
+
+    NumPy brings a BLAS of its own. Idle threads of each spin for a tenth of a second after a
+    call, so alternating between the two leaves half the cores to the one that is working.
+    """
+    if A.size * B.shape[1] < 1e5:
+        return A @ B
+    (b, flip_b), (a, flip_a) = ((M, 1) if M.flags.f_contiguous else (M.T, 0) for M in (B, A))
+    return get_blas_funcs("gemm", (A, B))(1.0, b, a, trans_a=flip_b, trans_b=flip_a).T
+
+
+def congruence(Z: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """Z M Zᴴ for a Hermitian M: exactly Hermitian, in three quarters of the work.
+
+    With M = L + Lᴴ for a triangular L, it is (Z L) Zᴴ plus its adjoint.
+    """
+    if len(M) < 100 or Z.dtype != M.dtype:
+        return hermitian_part(matmul(matmul(Z, M), adjoint(Z)))
+    trmm, her2k = get_blas_funcs(("trmm", "her2k" if M.dtype.kind == "c" else "syr2k"), (M,))
+    # BLAS gets column-major views: of Z itself if it is so stored, else of Zᵀ.
+    by_columns = Z.flags.f_contiguous
+    view, half = (Z, M.conj().T) if by_columns else (Z.T, M.T)
+    product = trmm(1.0, half, view, side=int(by_columns))
+    weights = 0.5 * M.diagonal().real
+    product -= view * (weights if by_columns else weights[:, None])
+    upper = her2k(1.0, product, view, trans=0 if by_columns else 2)
+    np.fill_diagonal(upper, 0.5 * upper.diagonal().real)
+    return plus_adjoint(upper.T.conj() if by_columns else upper.T)
+
+
 def hermitian_part(matrix: np.ndarray) -> np.ndarray:
     """(M + Mᴴ)/2, exactly Hermitian and without overflow."""
-    half = matrix * 0.5
-    return half + adjoint(half)
+    return plus_adjoint(matrix * 0.5)
+
+
+def plus_adjoint(matrix: np.ndarray) -> np.ndarray:
+    """M + Mᴴ, in bands that keep the transposed reads in cache."""
+    total = np.empty(matrix.shape, matrix.dtype)
+    for start in range(0, len(matrix), 64):
+        band = slice(start, start + 64)
+        np.add(matrix[:, band], adjoint(matrix[band]), out=total[:, band])
+    return total
 
 
 def frobenius(matrix: Any) -> float:
@@ -120,9 +159,21 @@ def normalised(matrix: Matrix, dtype: Any = np.float64) -> tuple[Matrix, int]:
     return scaled(matrix, -exponent), exponent
 
 
+def exactly_hermitian(matrix: np.ndarray) -> bool:
+    """Whether M = Mᴴ to the last bit."""
+    return all(
+        np.array_equal(
+            matrix[start:, start : start + 64], adjoint(matrix[start : start + 64, start:])
+        )
+        for start in range(0, max(matrix.shape), 64)
+    )
+
+
 def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
     """Whether M = Mᴴ to rounding, each entry judged beside its own size and its diagonal."""
     if matrix is None:
+        return True
+    if isinstance(matrix, np.ndarray) and exactly_hermitian(matrix):
         return True
     if matrix.shape[0] != matrix.shape[1]:
         return False

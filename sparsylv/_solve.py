@@ -43,7 +43,7 @@ def solve(
 
     Parameters
     ----------
-    equation : Lyapunov
+    equation : Sylvester, Lyapunov, DiscreteSylvester or DiscreteLyapunov
     method : str or method object, optional
         A name from `available_methods`, or an object from `sparsylv.methods` with its own
         options. "auto" takes the cheapest method that applies, and the next if that breaks down.
@@ -131,13 +131,13 @@ class Prepared:
     def __init__(
         self,
         equation: Equation,
-        method: Any,
-        tol: float | None,
-        maxiter: int | None,
-        linear_solver: Any,
-        progress: bool,
-        callback: Callable[[int, float], object] | None,
-        reuse: bool,
+        method: Any = "auto",
+        tol: float | None = None,
+        maxiter: int | None = None,
+        linear_solver: Any = "auto",
+        progress: bool = False,
+        callback: Callable[[int, float], object] | None = None,
+        reuse: bool = False,
     ) -> None:
         require_equation(equation)
         check_linear_solver(linear_solver)
@@ -164,7 +164,9 @@ class Prepared:
     def __repr__(self) -> str:
         return f"Prepared({self._equation})"
 
-    def _solve(self, equation: Equation, only_setup: bool = False) -> Any:
+    def _solve(
+        self, equation: Equation, only_setup: bool = False, where: str = "", stacklevel: int = 3
+    ) -> Any:
         """Try the candidates in turn, until one succeeds or fails in a way that is final."""
         start = perf_counter()
         eps = float(np.finfo(equation.dtype).eps)
@@ -195,7 +197,7 @@ class Prepared:
                 failures[method.name] = error.with_traceback(None)
             else:
                 if solution.residual > tol:
-                    warnings.warn(_accuracy_warning(solution, tol), stacklevel=3)
+                    warnings.warn(_accuracy_warning(solution, tol, where), stacklevel=stacklevel)
                 return replace(solution, notes=_notes(failures))
         raise _most_telling(failures)
 
@@ -275,10 +277,10 @@ def _attach_best(error: ConvergenceError, equation: Equation, tol: float, monito
         error.args = (f"{error} ({monitor.method}: residual {residual:.2e}, tol {tol:.2e})",)
 
 
-def _accuracy_warning(solution: Solution, tol: float) -> AccuracyWarning:
+def _accuracy_warning(solution: Solution, tol: float, where: str) -> AccuracyWarning:
     return AccuracyWarning(
-        f"the residual {solution.residual:.2e} is above tol = {tol:.2e}, although the backward "
-        "error is at rounding level: the equation is too ill-conditioned for that tolerance"
+        f"{where}the residual {solution.residual:.2e} is above tol = {tol:.2e}, although the "
+        "backward error is at rounding level: the equation is too ill-conditioned for that tol"
     )
 
 

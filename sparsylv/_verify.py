@@ -11,7 +11,7 @@ from ._equations import Equation
 from ._errors import ConvergenceError
 from ._lowrank import LowRank, from_factors
 from ._machine import serial_blas
-from ._matrices import EPS, common_type, dense, double, hermitian_part, scaled
+from ._matrices import EPS, common_type, dense, double, exactly_hermitian, hermitian_part, scaled
 from ._structure import structure_of
 from ._tall import join
 
@@ -76,7 +76,7 @@ def _dense_form(equation: Equation, X: Any) -> np.ndarray:
     X = X.real if equation.dtype.kind == "f" else X
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         X = np.ascontiguousarray(X, equation.dtype)
-        if equation._hermitian and not np.array_equal(X, X.conj().T):
+        if equation._hermitian and not exactly_hermitian(X):
             X = hermitian_part(X)
     _require_finite(equation, X)
     return X

@@ -90,3 +90,34 @@ def run_python(code, cwd=None, **environment):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+KINDS = ["Sylvester", "DiscreteSylvester", "Lyapunov", "DiscreteLyapunov"]
+
+
+def terms_of(kind, A, B=None, E=None, F=None):
+    """(terms, sign) with Σ L X R = sign · rhs, written from the formulas in the manual."""
+    A, E = full(A), full(E, A.shape[0])
+    if kind.endswith("Lyapunov"):
+        B, F = A.conj().T, E.conj().T
+    B, F = full(B), full(F, B.shape[0])
+    if kind.startswith("Discrete"):
+        return [(A, B), (-E, F)], -1
+    return [(A, F), (E, B)], 1 if kind == "Sylvester" else -1
+
+
+def equation_of(kind, A, B, C, E=None, F=None):
+    import sparsylv as sv
+
+    if kind.endswith("Lyapunov"):
+        return getattr(sv, kind)(A, C, E=E)
+    return getattr(sv, kind)(A, B, C, E=E, F=F)
+
+
+def errors_of(kind, X, A, B, C, E=None, F=None):
+    """The relative residual and the backward error of X."""
+    (terms, sign), C, X = terms_of(kind, A, B, E, F), full(C), full(X)
+    X = X.astype(np.promote_types(X.dtype, float))
+    gap = np.linalg.norm(sum(L @ X @ R for L, R in terms) - sign * C)
+    size = sum(np.linalg.norm(L, 2) * np.linalg.norm(R, 2) for L, R in terms)
+    return gap / np.linalg.norm(C), gap / (size * np.linalg.norm(X) + np.linalg.norm(C))

@@ -9,6 +9,7 @@ from time import perf_counter
 CALLS = {
     "sparse": "A, E, B = sv.gallery.heat2d(40); sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E))",
     "dense": "sv.solve(sv.Lyapunov([[-2, 1], [-3, -1]], [[1, 0], [0, 1]]))",
+    "linalg": "sv.linalg.solve_continuous_lyapunov([[-2, 1], [-3, -1]], [[1, 0], [0, 1]])",
 }
 
 

@@ -1,15 +1,36 @@
 """Triangular forms of a dense pencil."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
 from .._kernels import schur as kernels
-from .._matrices import adjoint
+from .._matrices import adjoint, congruence, matmul
 from .._pencils.factors import row_scales
+
+
+class Reversal:
+    """Stands for the permutation matrix that reverses the order, where a basis is expected."""
+
+
+Basis: TypeAlias = np.ndarray | type[Reversal] | None
+Pair: TypeAlias = tuple[np.ndarray, np.ndarray | None]
+
+
+def between(left: Basis, M: np.ndarray, right: Basis, hermitian: bool = False) -> np.ndarray:
+    """left M rightᴴ, where None is the identity. `hermitian` says that M is."""
+    if hermitian and left is right and isinstance(left, np.ndarray):
+        return congruence(left, M)
+    if left is not None:
+        M = matmul(left, M) if isinstance(left, np.ndarray) else np.ascontiguousarray(M[::-1])
+    if right is not None:
+        M = matmul(M, adjoint(right)) if isinstance(right, np.ndarray) else M[:, ::-1]
+    return np.ascontiguousarray(M)
 
 
 @dataclass(frozen=True)
@@ -22,8 +43,8 @@ class Form:
 
     T: np.ndarray
     S: np.ndarray | None
-    W: np.ndarray | None
-    Z: np.ndarray | None
+    W: Basis
+    Z: Basis
     alpha: np.ndarray
     beta: np.ndarray
     amplification: float = 1.0
@@ -33,33 +54,116 @@ class Form:
         """Whether the form is the data, rearranged, so that its eigenvalues carry no error."""
         return self.amplification == 0
 
+    def conjugate(self) -> "Form":
+        """The form of (Ā, Ē)."""
+        parts = self.T, self.S, self.W, self.Z, self.alpha, self.beta
+        mirrored: list[Any] = [M.conj() if isinstance(M, np.ndarray) else M for M in parts]
+        return Form(*mirrored, amplification=self.amplification)  # type: ignore[misc]
 
-def is_upper(M: np.ndarray | None) -> bool:
-    """Whether M is upper triangular."""
-    return M is None or not (M[1:, :1].any() or np.tril(M, -1).any())
+    def adjoint(self) -> "Form":
+        """The form of (Aᴴ, Eᴴ). Reversing the order makes the adjoints upper triangular again."""
+
+        def turned(M: Any, rows: int, columns: int) -> Any:
+            return np.ascontiguousarray(adjoint(M)[::rows, ::columns])
+
+        S = None if self.S is None else turned(self.S, -1, -1)
+        W: Basis = Reversal if self.Z is None else None
+        Z = W
+        if isinstance(self.Z, np.ndarray):
+            W, Z = turned(self.Z, -1, 1), turned(self.W, 1, -1)
+        values = self.alpha[::-1].conj(), self.beta[::-1].conj()
+        return Form(turned(self.T, -1, -1), S, W, Z, *values, self.amplification)
 
 
-def triangular_form(A: np.ndarray, E: np.ndarray | None, reduce: bool) -> Form:
+def relation(source: Pair, target: Pair) -> Callable[[Form], Form] | None:
+    """What turns the form of `source` into that of `target`, if it is its transpose or the like."""
+    for transposed, conjugated in product((False, True), repeat=2):
+        if all(_equal(*two, transposed, conjugated) for two in zip(source, target, strict=True)):
+            break
+    else:
+        return None
+
+    def change(form: Form) -> Form:
+        form = form.adjoint() if transposed else form
+        return form.conjugate() if transposed != conjugated else form
+
+    return change
+
+
+def _equal(M: Any, N: Any, transposed: bool, conjugated: bool) -> bool:
+    if M is None or N is None:
+        return M is N
+    if M is N and not (transposed or conjugated):
+        return True
+    M = M.T if transposed else M
+    return all(
+        np.array_equal(M[:rows].conj() if conjugated else M[:rows], N[:rows]) for rows in (2, None)
+    )
+
+
+def as_given(A: np.ndarray, E: np.ndarray | None) -> Form | None:
+    """The form of a pencil that is upper or lower triangular already, or a real Schur form."""
+    for step, basis in ((1, None), (-1, Reversal)):
+        T, S = A[::step, ::step], None if E is None else E[::step, ::step]
+        below = T.diagonal(-1) != 0
+        blocks = below.any()
+        if (blocks and S is not None) or (below[1:] & below[:-1]).any():
+            continue
+        if _zero_below(T, 2) and (S is None or _zero_below(S, 1)):
+            T, alpha = np.ascontiguousarray(T), np.empty(len(A), complex)
+            kernels.eigenvalues(T, alpha)
+            S = None if S is None else np.ascontiguousarray(S)
+            beta = np.ones_like(alpha) if S is None else S.diagonal().astype(complex)
+            return Form(T, S, basis, basis, alpha, beta, float(blocks))
+    return None
+
+
+def _zero_below(M: np.ndarray, distance: int) -> bool:
+    """Whether M vanishes from its `distance`-th subdiagonal down."""
+    return not any(
+        M[start + 64 + distance :, start : start + 64].any()
+        or np.tril(M[start : start + 64 + distance, start : start + 64], -distance).any()
+        for start in range(0, len(M), 64)
+    )
+
+
+def triangular_form(A: np.ndarray, E: np.ndarray | None, condition: float) -> Form:
     """The cheapest form: the data itself, a Schur form, or QZ.
 
-    With `reduce`, a well-conditioned E is inverted, since QZ takes many times longer than Schur.
+    An E with a condition number below `condition` is inverted, since QZ takes many times longer
+    than a Schur form.
     """
-    if is_upper(A) and is_upper(E):
-        return _as_given(A, E, None)
-    flipped = [None if M is None else M[::-1, ::-1] for M in (A, E)]
-    if all(map(is_upper, flipped)):
-        return _as_given(A[::-1, ::-1], flipped[1], np.eye(len(A), dtype=A.dtype)[::-1])
+    if form := as_given(A, E):
+        return form
     if E is None:
         T, Z, values = schur(A)
         return Form(T, None, adjoint(Z), Z, values, np.ones_like(values))
-    return (_reduced(A, E) if reduce else None) or _qz(A, E)
+    inverse = Inverse(E)
+    if not inverse.condition < condition:
+        return _qz(A, E)
+    T, Z, values = schur(inverse.times(A))
+    W = inverse.before(adjoint(Z))
+    return Form(T, None, W, Z, values, np.ones_like(values), max(2.0, inverse.condition))
 
 
-def _as_given(T: np.ndarray, S: np.ndarray | None, flip: np.ndarray | None) -> Form:
-    alpha = T.diagonal().astype(complex)
-    beta = np.ones_like(alpha) if S is None else S.diagonal().astype(complex)
-    S = None if S is None else np.ascontiguousarray(S)
-    return Form(np.ascontiguousarray(T), S, flip, flip, alpha, beta, 0.0)
+class Inverse:
+    """M⁻¹ through an LU factorization with balanced rows, and the condition number of that."""
+
+    def __init__(self, M: np.ndarray) -> None:
+        getrf, gecon, self.getrs = get_lapack_funcs(("getrf", "gecon", "getrs"), (M,))
+        self.scales = row_scales(M).astype(M.real.dtype)[:, None]
+        balanced = M * self.scales
+        *self.lu, failed = getrf(balanced)
+        rcond = 0.0 if failed else gecon(self.lu[0], abs(balanced).sum(axis=0).max())[0]
+        self.condition = 1 / rcond if rcond > 0 else np.inf
+
+    def times(self, N: np.ndarray) -> np.ndarray:
+        """M⁻¹ N."""
+        return np.asarray(self.getrs(*self.lu, N * self.scales)[0])
+
+    def before(self, N: np.ndarray) -> np.ndarray:
+        """N M⁻¹."""
+        return np.asarray(adjoint(self.getrs(*self.lu, adjoint(N), trans=2)[0] * self.scales))
 
 
 def schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,20 +175,6 @@ def schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         raise LinAlgError("the QR iteration for the Schur form did not converge")
     kernels.eigenvalues(T, values)
     return T, Z, values
-
-
-def _reduced(A: np.ndarray, E: np.ndarray) -> Form | None:
-    """The Schur form of E⁻¹A, unless E is too ill-conditioned for refinement to repair it."""
-    getrf, gecon, getrs = get_lapack_funcs(("getrf", "gecon", "getrs"), (A, E))
-    scales = row_scales(E).astype(E.real.dtype)[:, None]
-    balanced = E * scales
-    lu, pivots, failed = getrf(balanced)
-    rcond = 0.0 if failed else gecon(lu, abs(balanced).sum(axis=0).max())[0]
-    if not rcond > np.finfo(A.dtype).eps ** 0.55:
-        return None
-    T, Z, values = schur(getrs(lu, pivots, A * scales)[0])
-    W = adjoint(getrs(lu, pivots, Z, trans=2)[0] * scales)
-    return Form(T, None, W, Z, values, np.ones_like(values), max(2.0, 1 / rcond))
 
 
 def _qz(A: np.ndarray, E: np.ndarray) -> Form:

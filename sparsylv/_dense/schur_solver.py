@@ -8,9 +8,7 @@ import numpy as np
 from .._equations.terms import Terms
 from .._errors import SingularEquationError
 from .forms import triangular_form
-from .solver import DenseSolver, InaccurateFormError
-
-_DECISIVE = 1e3  # up to this condition of E, the reduced equation's verdict is the true one
+from .solver import DECISIVE, DenseSolver, InaccurateFormError
 
 
 class SchurSolver:
@@ -18,7 +16,9 @@ class SchurSolver:
 
     def __init__(self, terms: Terms, discrete: bool, precision: Any) -> None:
         self._build = partial(DenseSolver, terms, discrete, precision)
-        self.solver = self._build(partial(triangular_form, reduce=True))
+        self.solver = self._build(
+            partial(triangular_form, condition=np.finfo(precision).eps ** -0.55)
+        )
         try:
             self.solver.require_regular()
         except SingularEquationError as error:
@@ -33,7 +33,7 @@ class SchurSolver:
         return self.solver.solve(C, hermitian)
 
     def _use_qz(self, error: Exception) -> None:
-        if isinstance(error, SingularEquationError) and self.solver.amplification <= _DECISIVE:
+        if isinstance(error, SingularEquationError) and self.solver.amplification <= DECISIVE:
             raise error
-        self.solver = self._build(partial(triangular_form, reduce=False))
+        self.solver = self._build(partial(triangular_form, condition=0.0))
         self.solver.require_regular()

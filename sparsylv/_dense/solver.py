@@ -10,12 +10,9 @@ import numpy as np
 from .._equations.terms import Term, Terms
 from .._equations.two_term import pencils_of
 from .._errors import SingularEquationError, number, singular
-from .._kernels import triangular
-from .._kernels.leaf import SCRATCH
 from .._kernels.schur import closest_pair
 from .._machine import side_by_side
 from .._matrices import (
-    adjoint,
     common_type,
     frobenius,
     hermitian_part,
@@ -24,7 +21,10 @@ from .._matrices import (
     normalised,
     scaled,
 )
-from .forms import Form
+from .forms import Form, between, relation
+from .substitution import back_substitute
+
+DECISIVE = 1e3  # up to this amplification, a form's verdict on singularity is the true one
 
 Decompose = Callable[[np.ndarray, np.ndarray | None], Form]
 
@@ -49,6 +49,7 @@ class DenseSolver:
     def __init__(self, terms: Terms, discrete: bool, precision: Any, decompose: Decompose) -> None:
         self.terms, self.discrete = terms, discrete
         pencils = pencils_of(terms.terms, discrete)
+        self.one_pencil = all(M is N for M, N in zip(*pencils, strict=True))
         kind = common_type(*pencils[0], *pencils[1])
         self.dtype = in_precision(np.empty(0, kind), precision).dtype
         self.eps = float(np.finfo(self.dtype).eps)
@@ -58,8 +59,9 @@ class DenseSolver:
             A, E = (None if M is None else np.ascontiguousarray(M, self.dtype) for M in pencil)
             return decompose(A, E)  # type: ignore[arg-type]
 
-        if all(map(_same, *pencils)):
-            self.left = self.right = form(pencils[0])
+        if change := relation(*pencils):
+            self.left = form(pencils[0])
+            self.right = change(self.left)
         else:
             balanced = min(self.shape) > max(60, 0.6 * max(self.shape))
             self.left, self.right = side_by_side(form, pencils, balanced)
@@ -76,17 +78,24 @@ class DenseSolver:
         p, r = (right.alpha, right.beta) if self.discrete else (right.beta, right.alpha)
         return self.u * left.alpha, p, self.v * left.beta, r
 
-    @cached_property
-    def closest(self) -> tuple[float, int, int]:
-        """The operator's smallest eigenvalue in size, and the left and right index of it."""
-        return closest_pair(*self.diagonals, 8 * self.eps)
-
     def require_regular(self) -> None:
         """Raise if the eigenvalues show that there is no unique solution."""
-        gap = self.closest[0]
-        blur = self.eps ** (1 / 3) * self.triangles.norm  # what rounding does to a Jordan block
-        if gap == 0 or (gap <= blur and self._unresolved):
+        gap, i, j = closest_pair(*self.diagonals, 8 * self.eps)
+        if gap == 0 or (self._suspicious(gap, i, j) and self._unresolved):
             raise self.singular()
+
+    def _suspicious(self, gap: float, i: int, j: int) -> bool:
+        """Whether rounding may have parted this pair.
+
+        It moves a simple eigenvalue a little. It spreads a defective one into a small cluster.
+        """
+        size, (a, p, e, r) = self.triangles.norm, self.diagonals
+        if gap <= self.eps ** (2 / 3) * size:
+            return True
+        row, column = a[i] * p.conj() + e[i] * r.conj(), a * p[j].conj() + e * r[j].conj()
+        cancels = abs(row[j]) < 1.5 * abs(a[i] * p[j])
+        reach = min(10 * max(gap, self.eps**0.5 * size), self.eps**0.25 * size)
+        return cancels and max(np.sum(abs(line) <= reach) for line in (row, column)) > 1
 
     @cached_property
     def _unresolved(self) -> bool:
@@ -110,9 +119,22 @@ class DenseSolver:
 
     def singular(self) -> SingularEquationError:
         """The error that names the closest pair."""
-        _, i, j = self.closest
-        pair = self.eigenvalue(0, i), self.eigenvalue(1, j)
-        return singular(*describe_clash(pair, self.discrete, self.left is self.right))
+        return singular(*describe_clash(self.closest(), self.discrete, self.one_pencil))
+
+    def closest(self) -> tuple[complex, complex]:
+        """The left and right eigenvalue that come closest to clashing, in the chordal metric."""
+        left, right = (self._lengths(form) for form in (self.left, self.right))
+        a, p, e, r = self.diagonals
+        _, i, j = closest_pair(a * left, p * right, e * left, r * right, 8 * self.eps)
+        return self.eigenvalue(0, i), self.eigenvalue(1, j)
+
+    def _lengths(self, form: Form) -> np.ndarray:
+        """What normalises each (alpha, beta); 0 where both vanish, as for a singular pencil."""
+        if form.S is None:
+            return np.ones(len(form.alpha))
+        sizes = (frobenius(M) or 1.0 for M in (form.T, form.S))
+        lengths = np.hypot(abs(form.alpha) / next(sizes), abs(form.beta) / next(sizes))
+        return np.divide(1, lengths, np.zeros_like(lengths), where=lengths > 10 * self.eps)
 
     def eigenvalue(self, side: int, index: int) -> complex:
         """An eigenvalue of the user's (A, E) or (B, F); NaN if that pencil is singular."""
@@ -152,35 +174,22 @@ class DenseSolver:
     def substitute(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
         """One pass: into the triangular bases, back-substitution, and out again."""
         if C.dtype.kind == "c" and self.dtype.kind == "f":
-            return self.substitute(C.real, hermitian) + 1j * self.substitute(C.imag, False)
+            X = self.substitute(C.real, hermitian) + 1j * self.substitute(C.imag, False)
+            return hermitian_part(X) if hermitian else X
         C, exponent = normalised(C, self.dtype)
-        Y = between(self.left.W, C.astype(self.dtype), self.right.W)
-        Y = self.back_substitute(np.ascontiguousarray(Y), hermitian)
-        X = between(self.left.Z, Y, self.right.Z)
-        X = hermitian_part(X) if hermitian else X
+        Y = between(
+            self.left.W,
+            C.astype(self.dtype, copy=not isinstance(self.left.W, np.ndarray)),
+            self.right.W,
+            hermitian,
+        )
+        Y = self.back_substitute(Y, hermitian)
+        X = between(self.left.Z, Y, self.right.Z, hermitian)
         return scaled(X.astype(np.promote_types(X.dtype, np.float64), copy=False), exponent)
 
     def back_substitute(self, Y: np.ndarray, hermitian: bool) -> np.ndarray:
         """Overwrite Y, a right-hand side of the triangular equation, with its solution."""
-        identity = np.empty((0, 0), self.dtype)
-        arguments = [identity if x is None else x for term in self.triangles.terms for x in term]
-        products = self.discrete or self.left.S is not None or self.right.S is not None
-        work = np.empty(SCRATCH + products * Y.size, self.dtype)
-        tasks = np.empty(triangular.TASKS, np.int64)
-        triangular.back_substitute(*arguments, hermitian, Y, work, tasks)
-        return Y
-
-
-def between(left: np.ndarray | None, M: np.ndarray, right: np.ndarray | None) -> np.ndarray:
-    """left M rightᴴ, where None is the identity."""
-    M = M if left is None else left @ M
-    return M if right is None else M @ adjoint(right)
-
-
-def _same(M: np.ndarray | None, N: np.ndarray | None) -> bool:
-    if M is None or N is None:
-        return M is N
-    return M is N or (np.array_equal(M[:1], N[:1]) and np.array_equal(M, N))
+        return back_substitute(self.triangles, Y, hermitian)
 
 
 def describe_clash(

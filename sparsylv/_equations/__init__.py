@@ -1,6 +1,6 @@
 """The equations: validated data, the operator, and the residual."""
 
 from .base import Equation
-from .two_term import Lyapunov, TwoTerm
+from .two_term import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester, TwoTerm
 
-__all__ = ["Equation", "Lyapunov", "TwoTerm"]
+__all__ = ["DiscreteLyapunov", "DiscreteSylvester", "Equation", "Lyapunov", "Sylvester", "TwoTerm"]

@@ -175,6 +175,18 @@ class Equation:
         )
 
 
+def as_right_factor(matrix: Matrix, name: str) -> Matrix:
+    """The adjoint of a matrix that multiplies X from the right, which is how terms hold it."""
+    if isinstance(matrix, LinearOperator):
+        try:
+            matrix.rmatvec(np.zeros(matrix.shape[0]))
+        except NotImplementedError:
+            raise TypeError(
+                f"{name} multiplies X from the right, so this LinearOperator needs an rmatvec"
+            ) from None
+    return adjoint(matrix)
+
+
 def dense_parts(matrix: Any) -> tuple[np.ndarray, int]:
     """(M, e) with matrix = M · 2^e, where M is a double precision array of moderate size."""
     if isinstance(matrix, LowRank):

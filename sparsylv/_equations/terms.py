@@ -10,7 +10,18 @@ import numpy as np
 
 from .._inputs import Matrix
 from .._lowrank import LowRank
-from .._matrices import adjoint, double, frobenius, largest_entry, norm_bound, normalised
+from .._matrices import (
+    adjoint,
+    congruence,
+    double,
+    exactly_hermitian,
+    frobenius,
+    largest_entry,
+    matmul,
+    norm_bound,
+    normalised,
+    plus_adjoint,
+)
 from .._tall import Space, multiply
 
 
@@ -22,9 +33,11 @@ class Term(NamedTuple):
     right: Matrix
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        Y = multiply(self.left, X)
+        if self.left is self.right and isinstance(self.left, np.ndarray) and exactly_hermitian(X):
+            return self.weight * congruence(self.left, X)
+        Y = matmul(self.left, X) if isinstance(self.left, np.ndarray) else multiply(self.left, X)
         if isinstance(self.right, np.ndarray):
-            Y = Y @ adjoint(self.right)
+            Y = matmul(Y, adjoint(self.right))
         elif self.right is not None:
             Y = adjoint(multiply(self.right, adjoint(Y)))
         return Y if self.weight == 1 else self.weight * Y
@@ -69,9 +82,8 @@ class Terms:
         """Σ terms(X), without the exponent."""
         first, last = self.terms[0], self.terms[-1]
         mirrored = len(self.terms) == 2 and first.left is last.right and first.right is last.left
-        if mirrored and first.weight == last.weight and _exactly_hermitian(X):
-            half = first(X)
-            return half + adjoint(half)
+        if mirrored and first.weight == last.weight and exactly_hermitian(X):
+            return plus_adjoint(first(X))
         total = first(X)
         for term in self.terms[1:]:
             total = total + term(X)
@@ -106,10 +118,6 @@ def _images(
     R = space.triangle(*((matrix, factor) for matrix in distinct.values()), (None, source))
     edges = [factor.shape[1] * (i + 1) for i in range(len(distinct))]
     return dict(zip([*distinct, _SOURCE], np.split(R, edges, axis=1), strict=True))
-
-
-def _exactly_hermitian(X: np.ndarray) -> bool:
-    return np.array_equal(X[:1], adjoint(X[:, :1])) and np.array_equal(X, adjoint(X))
 
 
 def once_each(function: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:

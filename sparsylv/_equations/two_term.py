@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from .._inputs import Matrix, as_square
-from .base import Equation
+from .base import Equation, as_right_factor
 from .terms import Term
 
 
@@ -92,3 +92,108 @@ class Lyapunov(_OnePencil):
 
     def _formula(self) -> str:
         return f"A X{self._shown('E', ' Eᴴ')} + {self._shown('E', 'E ')}X Aᴴ + Q = 0"
+
+
+class DiscreteLyapunov(_OnePencil):
+    """A X Aᴴ − E X Eᴴ + Q = 0.
+
+    The solution is unique when no two eigenvalues of (A, E) have λᵢ λ̄ⱼ = 1. If they all lie
+    inside the unit circle, a positive semidefinite Q gives a positive semidefinite X.
+
+    Parameters
+    ----------
+    A : (n, n) array_like, sparse or LinearOperator
+    Q : (n, n) array_like, sparse or LowRank
+        A `LowRank` gives a `LowRank` X; pass ``LowRank(B)`` for Q = B Bᴴ.
+    E : (n, n) array_like, sparse or LinearOperator, optional
+        The identity by default.
+
+    Examples
+    --------
+    >>> DiscreteLyapunov([[0.5]], [[3.0]]).residual([[4.0]])
+    0.0
+    """
+
+    _kind = "discrete-lyapunov"
+    _discrete = True
+
+    def _formula(self) -> str:
+        return f"A X Aᴴ − {self._shown('E', 'E ')}X{self._shown('E', ' Eᴴ')} + Q = 0"
+
+
+class _TwoPencils(TwoTerm):
+    def __init__(self, A: Any, B: Any, C: Any, *, E: Any = None, F: Any = None) -> None:
+        (A, E), (B, F) = _pencil(A, E, "AE"), _pencil(B, F, "BF")
+        right = as_right_factor(B, "B"), as_right_factor(F, "F")
+        super().__init__((A, E), right, {"A": A, "B": B, "E": E, "F": F}, C)
+
+    @property
+    def B(self) -> Matrix:
+        """The coefficient B, as an ndarray, a CSR array or a `LinearOperator`."""
+        return self._coefficients["B"]
+
+    @property
+    def F(self) -> Matrix:
+        """The coefficient F, or None for the identity."""
+        return self._coefficients["F"]
+
+    @property
+    def C(self) -> Any:
+        """The right-hand side, as an ndarray, a CSR array or a `LowRank`."""
+        return self._rhs
+
+
+class Sylvester(_TwoPencils):
+    """A X F + E X B = C.
+
+    The solution is unique when no eigenvalue λ of (A, E) and μ of (B, F) have λ + μ = 0, and E
+    and F are not both singular.
+
+    Parameters
+    ----------
+    A : (m, m) array_like, sparse or LinearOperator
+    B : (n, n) array_like, sparse or LinearOperator
+    C : (m, n) array_like, sparse or LowRank
+        A `LowRank` gives a `LowRank` X.
+    E, F : array_like, sparse or LinearOperator, optional
+        Of the sizes of A and B; the identity by default.
+
+    Examples
+    --------
+    >>> Sylvester([[2.0]], [[3.0]], [[10.0]]).residual([[2.0]])
+    0.0
+    """
+
+    _kind = "sylvester"
+
+    def _formula(self) -> str:
+        return f"A X{self._shown('F', ' F')} + {self._shown('E', 'E ')}X B = C"
+
+
+class DiscreteSylvester(_TwoPencils):
+    """A X B − E X F + C = 0.
+
+    The solution is unique when no eigenvalue λ of (A, E) and μ of (B, F) have λ μ = 1, where
+    0 · ∞ counts as 1.
+
+    Parameters
+    ----------
+    A : (m, m) array_like, sparse or LinearOperator
+    B : (n, n) array_like, sparse or LinearOperator
+    C : (m, n) array_like, sparse or LowRank
+        A `LowRank` gives a `LowRank` X.
+    E, F : array_like, sparse or LinearOperator, optional
+        Of the sizes of A and B; the identity by default.
+
+    Examples
+    --------
+    >>> DiscreteSylvester([[2.0]], [[0.25]], [[1.0]]).residual([[2.0]])
+    0.0
+    """
+
+    _kind = "discrete-sylvester"
+    _discrete = True
+    _sign = -1
+
+    def _formula(self) -> str:
+        return f"A X B − {self._shown('E', 'E ')}X{self._shown('F', ' F')} + C = 0"

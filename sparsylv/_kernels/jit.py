@@ -1,6 +1,8 @@
 """How kernels are compiled, and the raw pointers that they index with."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
@@ -12,9 +14,13 @@ Pointer: TypeAlias = Any
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
+# Numba's cache watches a kernel's own file only, and kernels use code from the files beside it.
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, for the types in use, without the GIL and cached on disk."""
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no folder that it may write to

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from .jit import Array, Pointer, at, helper
 
-LEAF = 16
+LEAF = 24
 SCRATCH = 4 * LEAF
 
 Block: TypeAlias = tuple[Any, Any, Any, Any]  # 2 × 2, by rows

@@ -1,5 +1,6 @@
 """Schur forms that run without the GIL, and the eigenvalue pair that comes closest to clashing."""
 
+import cmath
 import math
 from typing import Any
 
@@ -58,13 +59,13 @@ def _transpose(M: Array) -> None:
 
 @kernel
 def eigenvalues(T: Array, values: Array) -> None:
-    """Fill the complex `values` from a Schur form, whose 2 × 2 blocks have equal diagonals."""
+    """Fill the complex `values` from a quasi-triangular matrix of moderate size."""
     for i in range(len(T)):
         values[i] = T[i, i]
         if i and T[i, i - 1] != 0:
-            part = math.sqrt(abs(T[i, i - 1])) * math.sqrt(abs(T[i - 1, i]))
-            values[i - 1] += 1j * part
-            values[i] -= 1j * part
+            half, centre = 0.5 * (values[i - 1] - values[i]), 0.5 * (values[i - 1] + values[i])
+            root = cmath.sqrt(half * half + complex(T[i, i - 1]) * complex(T[i - 1, i]))
+            values[i - 1], values[i] = centre + root, centre - root
 
 
 @kernel

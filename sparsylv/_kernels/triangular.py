@@ -15,9 +15,9 @@ from .jit import Array, Pointer, at, helper, kernel
 from .lapack import ADJOINT, PLAIN
 from .leaf import LEAF, SCRATCH, joined, solve_leaf
 
-TASKS = 9 * 512  # room for the stack: nine integers a task, and up to eight tasks a halving
+TASKS = 512  # room for the stack, at up to eight tasks a halving
 
-_SOLVE, _SOLVE_HERMITIAN, _UPDATE, _MIRROR = range(4)
+SOLVE, SOLVE_HERMITIAN, UPDATE, _MIRROR = range(4)
 
 
 @kernel
@@ -28,26 +28,27 @@ def back_substitute(
     v: float,
     E: Array,
     R: Array,
-    hermitian: bool,
     Y: Array,
     work: Array,
     tasks: Array,
+    count: int,
 ) -> None:
     """Overwrite C, given in Y, with the solution.
 
-    `hermitian` says that the operator and C are, and halves the work. `work` has `SCRATCH`
-    entries, and as many more as Y if a term has two matrices; `tasks` has `TASKS` int64.
+    `tasks` has `TASKS` rows of nine int64, whose first `count` are carried out, last first. A
+    row is (kind, I, J, K, L), with two integers for each range. The kinds are SOLVE for Y[I, J];
+    SOLVE_HERMITIAN, where the operator and C are Hermitian, for half the work; and UPDATE of
+    Y[I, J] by the known Y[K, L]. `work` has `SCRATCH` entries, and as many more as Y if a term
+    has two matrices.
     """
-    m, n = Y.shape
-    stack = at(tasks, 0)
-    zero = m - m  # not a literal, for which Numba would compile the helpers again
-    top = _push(stack, zero, zero + hermitian, zero, m, zero, n, zero, zero, zero, zero)
+    stack, top = at(tasks, 0), 9 * count
+    zero = top - top  # not a literal, for which Numba would compile the helpers again
     while top:
         top -= 9
         task = at(stack, top)
         kind, i0, i1, j0, j1 = task[0], task[1], task[2], task[3], task[4]
-        solve, update = zero + _SOLVE, zero + _UPDATE
-        if kind == _UPDATE:
+        solve, update = zero + SOLVE, zero + UPDATE
+        if kind == UPDATE:
             _subtract(u, A, P, Y, task, at(work, SCRATCH))
             _subtract(v, E, R, Y, task, at(work, SCRATCH))
         elif kind == _MIRROR:
@@ -56,12 +57,12 @@ def back_substitute(
                     Y[j, i] = Y[i, j].conjugate()
         elif i1 - i0 <= LEAF and j1 - j0 <= LEAF:
             solve_leaf(u, A, P, v, E, R, Y, i0, i1, j0, j1, at(work, 0))
-            if kind == _SOLVE_HERMITIAN:
+            if kind == SOLVE_HERMITIAN:
                 for i in range(i0, i1):
                     for j in range(i, j1):
                         mean = 0.5 * (Y[i, j] + Y[j, i].conjugate())
                         Y[i, j], Y[j, i] = mean, mean.conjugate()
-        elif kind == _SOLVE_HERMITIAN:  # tasks run in the reverse of the order they are pushed in
+        elif kind == SOLVE_HERMITIAN:  # tasks run in the reverse of the order they are pushed in
             h = (i0 + i1) // 2
             h += joined(A, h)
             top = _push(stack, top, kind, i0, h, i0, h, zero, zero, zero, zero)

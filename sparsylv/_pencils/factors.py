@@ -70,7 +70,7 @@ class Factor:
 
 def row_scales(matrix: Any) -> np.ndarray:
     """Powers of two that bring each row's sum to about 1, so that pivoting ignores units."""
-    return np.ldexp(1.0, -np.frexp(abs(matrix) @ np.ones(matrix.shape[1]))[1].clip(-1000, 1000))
+    return np.ldexp(1.0, -np.frexp(abs(matrix).sum(axis=1))[1].clip(-1000, 1000))
 
 
 class Multifrontal(Factor):

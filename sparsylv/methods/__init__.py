@@ -5,9 +5,21 @@ from .._registry import Method, Options, register_method
 from .._structure import Structure
 from ._adi import ADI
 from ._bartels_stewart import BartelsStewart
+from ._hammarling import Hammarling
 from ._rational_krylov import RationalKrylov
+from ._spectral import Spectral
 
-__all__ = ["ADI", "BartelsStewart", "Direct", "Method", "Options", "RationalKrylov", "Structure"]
+__all__ = [
+    "ADI",
+    "BartelsStewart",
+    "Direct",
+    "Hammarling",
+    "Method",
+    "Options",
+    "RationalKrylov",
+    "Spectral",
+    "Structure",
+]
 
-for _method in (BartelsStewart, ADI, RationalKrylov):
+for _method in (BartelsStewart, Spectral, Hammarling, ADI, RationalKrylov):
     register_method(_method)

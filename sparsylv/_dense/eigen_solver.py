@@ -1,0 +1,108 @@
+"""The spectral method on dense terms: both pencils are diagonalized."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.linalg import LinAlgError
+
+from .._equations.terms import Terms
+from .._errors import SingularEquationError
+from .._kernels.expansion import accumulate
+from .._matrices import adjoint, is_hermitian
+from .._structure import diagonal_sign
+from .forms import Form, Inverse, as_given
+from .solver import DECISIVE, DenseSolver, InaccurateFormError
+
+
+def _declined() -> InaccurateFormError:
+    return InaccurateFormError(
+        "method 'spectral' does not apply: a coefficient is defective or nearly so, or E or F is "
+        "singular, so that the eigenvectors are no usable basis; 'bartels-stewart' needs none"
+    )
+
+
+def diagonal_form(A: np.ndarray, E: np.ndarray | None) -> Form:
+    """A form whose Z holds the eigenvectors: for a real pencil, Re v and Im v of a pair."""
+    if all(M is None or np.count_nonzero(M) == np.count_nonzero(M.diagonal()) for M in (A, E)):
+        return as_given(A, E)  # type: ignore[return-value]
+    if is_hermitian(A) and is_hermitian(E) and (sign := diagonal_sign(E)):
+        with suppress(LinAlgError):  # E is not definite after all
+            return _hermitian_form(A, E, sign)
+    mass = None if E is None else Inverse(E)
+    if mass is not None and not mass.condition * np.finfo(A.dtype).eps < 0.01:
+        raise _declined()
+    values, Z = np.linalg.eig(A if mass is None else mass.times(A))
+    values = values.astype(complex)
+    if A.dtype.kind == "f":
+        Z = np.where(values.imag < 0, -Z.imag, Z.real)
+    W = Inverse(Z).times(np.eye(len(A), dtype=A.dtype))
+    with np.errstate(all="ignore"):
+        condition = float(np.linalg.norm(W, 1)) * float(np.linalg.norm(Z, 1))
+    amplification = 2 * condition * (1 if mass is None else mass.condition)
+    if not amplification * float(np.finfo(A.dtype).eps) < 1:
+        raise _declined()
+    return _form(values, W if mass is None else mass.before(W), Z, amplification)
+
+
+def _hermitian_form(A: np.ndarray, E: np.ndarray | None, sign: int) -> Form:
+    if E is None:
+        values, Z = np.linalg.eigh(A)
+        return _form(values, adjoint(Z), Z, 1.0)
+    values, Z = scipy.linalg.eigh(sign * A, sign * E, driver="gvd", check_finite=False)
+    # ‖Z‖² is ‖E⁻¹‖, here with E scaled to a unit diagonal.
+    condition = (abs(E.diagonal()) @ np.square(abs(Z))).max()
+    return _form(values, sign * adjoint(Z), Z, max(2.0, float(condition)))
+
+
+def _form(values: np.ndarray, W: np.ndarray, Z: np.ndarray, amplification: float) -> Form:
+    """Only the size of T is ever used, so the spectral radius stands in for it."""
+    size = abs(values).max().reshape(1, 1)
+    return Form(size, None, W, Z, values.astype(complex), np.ones(len(Z), complex), amplification)
+
+
+class EigenSolver(DenseSolver):
+    """Solves Σ terms(X) = C as a sum over the eigenmatrices of the operator."""
+
+    def __init__(self, terms: Terms, discrete: bool, precision: Any) -> None:
+        super().__init__(terms, discrete, precision, diagonal_form)
+        with self._declining():
+            self.require_regular()
+
+    @contextmanager
+    def _declining(self) -> Iterator[None]:
+        """With ill-conditioned eigenvectors, a failure says nothing about the equation."""
+        try:
+            yield
+        except (SingularEquationError, InaccurateFormError) as error:
+            if isinstance(error, SingularEquationError) and self.amplification <= DECISIVE:
+                raise
+            raise _declined() from None
+
+    def _suspicious(self, gap: float, i: int, j: int) -> bool:
+        return gap <= self.eps ** (2 / 3) * self.triangles.norm * self.amplification
+
+    def solve(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
+        with self._declining():
+            return super().solve(C, hermitian)
+
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each side, which eigenvalues are the first of a conjugate pair."""
+        real = self.dtype.kind == "f"
+        return real & (self.left.alpha.imag > 0), real & (self.right.alpha.imag > 0)
+
+    def back_substitute(
+        self,
+        Y: np.ndarray,
+        hermitian: bool,
+        kept: np.ndarray | None = None,
+        sizes: np.ndarray | None = None,
+    ) -> np.ndarray:
+        kept = np.empty((0, 0), bool) if kept is None else kept
+        sizes = np.empty((0, 0)) if sizes is None else sizes
+        accumulate(Y, self.diagonals, *self.pairs, kept, sizes)
+        return Y

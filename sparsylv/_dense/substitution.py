@@ -1,0 +1,55 @@
+"""Runs the back-substitution kernel: whole, or tile by tile on several threads."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from .._equations.terms import Terms
+from .._kernels import triangular
+from .._kernels.leaf import SCRATCH
+from .._kernels.triangular import SOLVE, SOLVE_HERMITIAN, UPDATE
+from .._machine import serial_blas, side_by_side, workers
+
+_TILE = 200  # rows and columns; smaller tiles make inefficient matrix products
+_MOST_TILES = 12  # a side
+
+
+def back_substitute(triangles: Terms, Y: np.ndarray, hermitian: bool) -> np.ndarray:
+    """Overwrite Y with the solution of Σ triangles(X) = Y.
+
+    The leaves do not gain from a threaded BLAS. Where each term has one matrix, the tiles on an
+    antidiagonal are independent at no extra cost, and are solved side by side instead.
+    """
+    m, n = Y.shape
+    identity = np.empty((0, 0), Y.dtype)
+    arguments = [identity if x is None else x for term in triangles.terms for x in term]
+    products = any(term.left is not None and term.right is not None for term in triangles.terms)
+
+    def run(steps: list[tuple[int, ...]]) -> None:
+        work = np.empty(SCRATCH + products * Y.size, Y.dtype)
+        tasks = np.empty((triangular.TASKS, 9), np.int64)
+        for row, step in zip(tasks, reversed(steps), strict=False):
+            row[: len(step)] = step
+        triangular.back_substitute(*arguments, Y, work, tasks, len(steps))
+
+    if hermitian or products or min(m, n) < 4 * _TILE or workers() == 1:
+        run([(SOLVE_HERMITIAN if hermitian else SOLVE, 0, m, 0, n)])
+        return Y
+    rows, columns = _tiles(triangles.terms[0].left), _tiles(triangles.terms[1].right)
+    waves: dict[int, list[list[tuple[int, ...]]]] = {}
+    for i, I in enumerate(rows):
+        for j, J in enumerate(columns):
+            known = [(*I, J[1], n), (I[1], m, *J)]
+            updates = [(UPDATE, *I, *J, *K) for K in known if K[0] < K[1] and K[2] < K[3]]
+            waves.setdefault(i + j, []).append([*updates, (SOLVE, *I, *J)])
+    with serial_blas():
+        for wave in sorted(waves, reverse=True):
+            side_by_side(run, waves[wave])
+    return Y
+
+
+def _tiles(T: np.ndarray) -> list[tuple[int, int]]:
+    """Ranges of about equal length that cut no 2 × 2 block."""
+    count = min(len(T) // _TILE, _MOST_TILES)
+    cuts = (len(T) * k // count for k in range(1, count))
+    return list(pairwise([0, *(cut + bool(T[cut, cut - 1]) for cut in cuts), len(T)]))

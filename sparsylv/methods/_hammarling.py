@@ -1,0 +1,57 @@
+"""The `hammarling` method."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._compression import factored
+from .._dense.gramian import GramianSolver
+from .._equations import TwoTerm
+from .._equations.base import dense_parts
+from .._lowrank import LowRank
+from .._matrices import hermitian_part
+from .._registry import Options, Report, Solver
+from .._structure import Structure, structure_of
+from .._tall import join
+from ._dense_support import cubic, dense_estimate, dense_terms, too_large
+
+
+@dataclass(frozen=True)
+class Hammarling:
+    """X = Z Zᴴ, where the factor Z is computed from the Schur form and X is never formed.
+
+    For stable Lyapunov equations, continuous or discrete. Z is not compressed, and its small
+    singular values are accurate to ε‖Z‖, where a factor taken from X has them to √ε‖Z‖ only.
+    That is what small Hankel singular values need.
+    """
+
+    name = "hammarling"
+    _only_by_name = staticmethod(too_large)
+
+    def estimate(self, structure: Structure) -> float | str:
+        """Nominal seconds, or the reason for declining."""
+        if structure.kind not in ("lyapunov", "discrete-lyapunov"):
+            return f"it does not solve {structure.kind} equations"
+        if not structure.hermitian:
+            return "it needs a Hermitian Q"
+        return dense_estimate(structure, lambda side: cubic(side, 1e9))
+
+    def setup(self, equation: TwoTerm, options: Options) -> Solver:
+        """Decompose the pencil, and confirm that it is stable."""
+        solver = GramianSolver(dense_terms(equation, structure_of(equation)), equation._discrete)
+
+        def solve(rhs: Any, report: Report) -> LowRank:
+            if isinstance(rhs, LowRank):
+                Q, exponent = rhs._normalised()
+            else:
+                array, exponent = dense_parts(rhs)
+                Q = factored(hermitian_part(array), True, equation._spaces)
+            values, vectors = np.linalg.eigh(Q.D)
+            B = Q.U @ (vectors * np.sqrt(abs(values)))
+            # An indefinite Q is the difference of two definite ones.
+            parts = [solver.factor(B[:, sign * values > 0]) for sign in (1, -1)]
+            Z, signs = join(parts), np.repeat([1.0, -1.0], [part.shape[1] for part in parts])
+            return Q._like(Z, np.diag(signs), Z)._scaled(exponent - equation._terms.exponent)
+
+        return solve

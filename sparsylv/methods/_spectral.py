@@ -1,0 +1,38 @@
+"""The `spectral` method."""
+
+from dataclasses import dataclass
+
+from .._dense.eigen_solver import EigenSolver
+from .._equations import TwoTerm
+from .._registry import Options, Solver
+from .._structure import Side, Structure, structure_of
+from ._dense_support import cubic, dense_estimate, dense_terms, scaled_solver, too_large
+
+
+@dataclass(frozen=True)
+class Spectral:
+    """X = Σᵢⱼ (ũᵢᴴ C ṽⱼ) / (λᵢ + μⱼ) · uᵢ vⱼᴴ, over the eigenvectors of the two sides.
+
+    The fastest dense method for Hermitian matrices and definite pencils. Elsewhere its accuracy
+    depends on the condition of the eigenvectors: it refines X to rounding level, and declines
+    if a matrix is too close to defective for that.
+    """
+
+    name = "spectral"
+    _only_by_name = staticmethod(too_large)
+
+    def estimate(self, structure: Structure) -> float | str:
+        """Nominal seconds, or the reason for declining."""
+        definite = structure.left.definite and structure.right.definite
+
+        def decomposition(side: Side) -> float:
+            if definite:
+                return cubic(side, 6e9 if side.generalized else 1e10)
+            return cubic(side, 1.2e9)
+
+        return dense_estimate(structure, decomposition)
+
+    def setup(self, equation: TwoTerm, options: Options) -> Solver:
+        """Diagonalize the coefficients."""
+        terms = dense_terms(equation, structure_of(equation))
+        return scaled_solver(equation, EigenSolver(terms, equation._discrete, equation.dtype).solve)
