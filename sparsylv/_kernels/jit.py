@@ -29,7 +29,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function for kernels only. It needs no Python wrapper, which halves its compile time."""
-    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return register_jitable(no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
