@@ -2,7 +2,7 @@
 
 from . import gallery, linalg, methods
 from ._choice import explain
-from ._equations import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester
+from ._equations import DiscreteLyapunov, DiscreteSylvester, Lyapunov, MultiTerm, Sylvester
 from ._errors import AccuracyWarning, ConvergenceError, SingularEquationError
 from ._lowrank import LowRank
 from ._registry import available_methods, register_method
@@ -19,6 +19,7 @@ __all__ = [
     "DiscreteSylvester",
     "LowRank",
     "Lyapunov",
+    "MultiTerm",
     "SingularEquationError",
     "Solution",
     "Sylvester",

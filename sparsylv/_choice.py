@@ -97,13 +97,13 @@ def candidates(equation: Equation, named: Method | None, linear_solver: Any) -> 
             )
         raise ValueError(f"no method applies to this equation{reasons}")
     if not (isinstance(linear_solver, str) and linear_solver == "auto"):
-        willing.sort(key=lambda method: not uses_shifts(method))
+        willing.sort(key=lambda method: not getattr(method, "_uses_linear_solver", False))
     return willing
 
 
-def uses_shifts(method: Method) -> bool:
-    """Whether the method iterates with a linear solver, and so needs separated spectra."""
-    return getattr(method, "_shifted", False)
+def needs_separation(method: Method) -> bool:
+    """Whether the method is an iteration that needs the two spectra to lie apart."""
+    return getattr(method, "_needs_separation", False)
 
 
 def _verdicts(structure: Structure) -> dict[str, float | str]:

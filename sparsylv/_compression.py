@@ -15,13 +15,13 @@ from ._truncation import directions, gram_root, svd
 def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
     """A shorter X, and a bound, at most `budget`, on how far that moves the residual.
 
-    `terms` are the equation's two terms. Dropping a column z moves the residual
+    For the terms of a Lyapunov equation, dropping a column z moves the residual
     by about ‖A z‖ ‖E z‖, so directions are ranked in the geometric mean of those two norms.
     Everything follows from the Gram matrices of A U and E U, a side.
     """
     if not X.rank:
         return X, 0.0
-    first, second = terms.terms
+    first, second = terms.terms[0], terms.terms[-1]
     left = _roots(X._spaces[0], X.U)
     right = left if X.V is X.U else _roots(X._spaces[1], X.V)
     found = directions(
@@ -31,7 +31,7 @@ def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
     )
 
     sides = [(abs(term.weight), left(term.left), right(term.right)) for term in terms.terms]
-    mirrored = X._hermitian and first.left is second.right and first.right is second.left
+    mirrored = X._hermitian and terms.mirrored
     parts = [
         (
             weight * (2 if mirrored else 1),
@@ -39,7 +39,7 @@ def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
             L @ found.left * found.signs,
             adjoint(R @ found.right),
         )
-        for weight, L, R in sides[: 1 if mirrored else 2]
+        for weight, L, R in sides[: 1 if mirrored else None]
     ]
 
     def moved(rank: int) -> float:

@@ -43,6 +43,18 @@ class ConvergenceError(LinAlgError):
         self.solution = solution
 
 
+class InnerSolveError(ConvergenceError):
+    """An iterative solve with a shifted matrix did not converge."""
+
+
+class MaxiterError(ConvergenceError):
+    """The steps that the user allowed are used up, so no other method may take more."""
+
+
+class NotLowRankError(ConvergenceError):
+    """The iterate outgrew the memory, as that of any other low-rank method would."""
+
+
 class UnstableError(ConvergenceError):
     """The spectra are not separated, as every low-rank iteration needs them to be."""
 

@@ -196,10 +196,20 @@ def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
     return True
 
 
+def equal(M: Matrix, N: Matrix) -> bool:
+    """Whether two matrices are known to be the same."""
+    if M is N or M is None or N is None:
+        return M is N
+    if M.shape != N.shape or storage(M) != storage(N) or storage(M) == "operator":
+        return False
+    return not (M != N).nnz if sp.issparse(M) else np.array_equal(M, N)
+
+
 def combine(a: complex, A: Matrix, b: complex, B: Matrix) -> Matrix:
-    """a·A + b·B for square matrices, of which A is not None."""
-    if B is None:
-        B = sp.eye_array(A.shape[0], format="csr")
+    """a·A + b·B, where at most one of the two is None."""
+    if A is None or B is None:
+        identity = sp.eye_array((B if A is None else A).shape[0], format="csr")
+        A, B = (identity if M is None else M for M in (A, B))
     if storage(A, B) == "operator":
         return a * sp.linalg.aslinearoperator(A) + b * sp.linalg.aslinearoperator(B)
     return (A if a == 1 else a * A) + (B if b == 1 else b * B)

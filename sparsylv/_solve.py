@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ._choice import candidates, require_equation, resolve, uses_shifts
+from ._choice import candidates, needs_separation, require_equation, resolve
 from ._equations import Equation
 from ._errors import (
     AccuracyWarning,
     ConvergenceError,
+    InnerSolveError,
+    MaxiterError,
+    NotLowRankError,
     SingularEquationError,
     UnstableError,
     WrongSignError,
@@ -27,6 +30,9 @@ from ._registry import Method, Options, Solver
 from ._solution import Solution
 from ._structure import structure_of
 from ._verify import Checked, check, zero
+
+_Kind = tuple[float, bool]  # what a set-up depends on in the right-hand side: precision and form
+_FATAL_TO_ITERATIONS = UnstableError, NotLowRankError, InnerSolveError
 
 
 def solve(
@@ -43,7 +49,7 @@ def solve(
 
     Parameters
     ----------
-    equation : Sylvester, Lyapunov, DiscreteSylvester or DiscreteLyapunov
+    equation : Sylvester, Lyapunov, DiscreteSylvester, DiscreteLyapunov or MultiTerm
     method : str or method object, optional
         A name from `available_methods`, or an object from `sparsylv.methods` with its own
         options. "auto" takes the cheapest method that applies, and the next if that breaks down.
@@ -51,8 +57,12 @@ def solve(
         1e-10 in double precision and 1e-4 in single.
     maxiter : int, optional
         The most steps that an iterative method may take.
-    linear_solver : str or object, optional
-        How systems with A + σE are solved: "direct", or `sparsylv.methods.Direct` with options.
+    linear_solver : str, object or pair of them, optional
+        How systems with A + σE are solved: "direct" or "amg", or `sparsylv.methods.Direct` or
+        `sparsylv.methods.AMG` with options. "auto" chooses from the predicted fill and memory.
+        Your own solver is a function ``(alpha, beta) -> solve``, where ``solve(block)`` is
+        (alpha·A + beta·E)⁻¹ block. A pair gives one for each side; the right one solves with
+        alpha·Bᴴ + beta·Fᴴ.
     progress : bool, optional
         Show a progress bar with the residual on standard error.
     callback : callable, optional
@@ -148,7 +158,7 @@ class Prepared:
         maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
         self._options = Options(0.0, maxiter, linear_solver, reuse)
         self._progress, self._callback = progress, callback
-        self._solvers: dict[tuple[str, float], Solver] = {}
+        self._solvers: dict[tuple[str, _Kind], Solver] = {}
         self._lock = threading.RLock()
 
     def solve(self, rhs: Any = None) -> Solution:
@@ -171,30 +181,34 @@ class Prepared:
         start = perf_counter()
         eps = float(np.finfo(equation.dtype).eps)
         tol = (1e-10 if eps < 1e-10 else 1e-4) if self._tol is None else self._tol
+        kind = eps, isinstance(equation._rhs, LowRank)
         methods = candidates(equation, self._named, self._options.linear_solver)
         # What is already set up is the cheapest, whatever it would cost afresh.
-        methods.sort(key=lambda method: (method.name, eps) not in self._solvers)
+        methods.sort(key=lambda method: (method.name, kind) not in self._solvers)
         if 0 in equation.shape or (not only_setup and _is_zero(equation._rhs)):
             timings = dict.fromkeys(("setup", "solve", "check", "total"), 0.0)
             return Solution(zero(equation), 0.0, methods[0].name, timings=timings)
         failures: dict[str, Exception] = {}
+        hopeless, iterations_failed = False, 0
         for method in methods:
-            if uses_shifts(method) and any(map(_rules_out_shifts, failures.values())):
+            if needs_separation(method) and hopeless:
                 continue
             monitor = Monitor(method.name, tol, self._progress, self._callback, start)
             try:
                 with self._lock, monitor:
-                    solver = self._solver(equation, method, tol, eps, monitor)
+                    solver = self._solver(equation, method, tol, kind, monitor)
                     if only_setup:
                         return None
                     solution = self._run(equation, solver, tol, monitor)
             except Exception as error:
-                self._solvers.pop((method.name, eps), None)
+                self._solvers.pop((method.name, kind), None)
                 if isinstance(error, ConvergenceError) and not monitor.interrupted:
                     _attach_best(error, equation, tol, monitor)
                 if self._named or monitor.interrupted or not _hands_over(error, method):
                     raise
                 failures[method.name] = error.with_traceback(None)
+                iterations_failed += needs_separation(method)
+                hopeless |= iterations_failed > 1 or isinstance(error, _FATAL_TO_ITERATIONS)
             else:
                 if solution.residual > tol:
                     warnings.warn(_accuracy_warning(solution, tol, where), stacklevel=stacklevel)
@@ -202,25 +216,26 @@ class Prepared:
         raise _most_telling(failures)
 
     def _solver(
-        self, equation: Equation, method: Method, tol: float, eps: float, monitor: Monitor
+        self, equation: Equation, method: Method, tol: float, kind: _Kind, monitor: Monitor
     ) -> Solver:
         with monitor.phase("setup"):
-            if (method.name, eps) not in self._solvers:
+            if (method.name, kind) not in self._solvers:
                 solver = method.setup(equation, replace(self._options, tol=tol))
-                self._solvers[method.name, eps] = solver
-        return self._solvers[method.name, eps]
+                self._solvers[method.name, kind] = solver
+                if getattr(solver, "_any_form", False):
+                    self._solvers[method.name, (kind[0], not kind[1])] = solver
+        return self._solvers[method.name, kind]
 
     def _run(self, equation: Equation, solver: Solver, tol: float, monitor: Monitor) -> Solution:
         with monitor.phase("solve"):
             X = solver(equation._rhs, monitor.report)
         with monitor.phase("check"):
-            direct = not monitor.history  # an iteration has had its chance to reach tol
-            result = check(equation, X, tol, (lambda R: solver(R, _ignore)) if direct else None)
+            result = check(equation, X, tol, lambda defect: solver(defect, _ignore))
             acceptable = result.residual <= tol or equation._at_rounding_level(*result)
         solution = monitor.solution(*result)
         if not acceptable:
             raise ConvergenceError("its result fails the final check", solution)
-        if (self._named is None or uses_shifts(self._named)) and _is_negative_gramian(
+        if (self._named is None or needs_separation(self._named)) and _is_negative_gramian(
             equation, result
         ):
             raise WrongSignError(solution=solution)
@@ -248,13 +263,9 @@ def _is_negative_gramian(equation: Equation, result: Checked) -> bool:
     )
 
 
-def _rules_out_shifts(error: Exception) -> bool:
-    return isinstance(error, UnstableError)
-
-
 def _hands_over(error: Exception, method: Method) -> bool:
     """Whether `auto` goes on to the next method after this error."""
-    if isinstance(error, SingularEquationError | WrongSignError):
+    if isinstance(error, SingularEquationError | WrongSignError | MaxiterError):
         return False
     if isinstance(error, LinAlgError | MemoryError):
         return True

@@ -23,6 +23,7 @@ class Side:
     ----------
     size : int
     storage : {"dense", "sparse", "operator"}
+    square : bool
     generalized : bool
         Whether there is an E (or F).
     nonzeros : int
@@ -34,13 +35,25 @@ class Side:
         definite pencil and nearly always enough; a method confirms it when it factors E.
     """
 
-    def __init__(self, matrices: tuple[Matrix, ...], size: int) -> None:
+    def __init__(
+        self, matrices: tuple[Matrix, ...], size: int, hermitian: bool | None = None
+    ) -> None:
         self._matrices = matrices
         self._given = [matrix for matrix in matrices if matrix is not None]
         self.size = size
         self.storage = storage(*matrices)
+        self.square = all(matrix.shape[0] == matrix.shape[1] for matrix in self._given)
         self.generalized = len(self._given) > 1
         self.nonzeros = sum(int(getattr(matrix, "size", 0)) for matrix in self._given)
+        if hermitian is not None:
+            self.hermitian = hermitian
+
+    def _recombined(self, matrices: tuple[Matrix, ...]) -> "Side":
+        """Real combinations of the matrices, whose cancellation must not hide their symmetry."""
+        side = Side(matrices, self.size, self.hermitian)
+        if self.storage == "sparse":
+            side._graph, side._width = self._graph, self._width
+        return side
 
     @cached_property
     def hermitian(self) -> bool:
@@ -71,7 +84,7 @@ class Side:
         if self.storage == "sparse":
             words.append(f"{self.nonzeros:,} nonzeros")
         words.append("Hermitian" if self.hermitian else "not Hermitian")
-        if self.generalized:
+        if self.generalized and len(self._matrices) == 2:
             words.append("definite pencil" if self.definite else "generalized")
         return ", ".join(words)
 

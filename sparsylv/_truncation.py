@@ -59,6 +59,8 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def gram_root(gram: np.ndarray) -> np.ndarray:
     """R with Rᴴ R just above the Gram matrix, so that rounding never hides a direction."""
+    if not np.isfinite(gram).all():
+        raise np.linalg.LinAlgError("the iterate is no longer finite")
     lengths = np.sqrt(abs(gram.diagonal()))
     safe = np.where(lengths > 0, lengths, 1.0)
     unit = gram / safe / safe[:, None]
@@ -67,4 +69,4 @@ def gram_root(gram: np.ndarray) -> np.ndarray:
             return adjoint(np.linalg.cholesky(unit + margin * np.eye(len(gram)))) * lengths
         except np.linalg.LinAlgError:
             continue
-    raise np.linalg.LinAlgError("the iterate is no longer finite")
+    return np.diag(lengths * np.sqrt(len(gram)))

@@ -49,7 +49,9 @@ def check(
         result = _refined(equation, X, 0.3 * tol if wants_factors else tol, correct)
         if not wants_factors:
             return result
-        X = _as_factors(equation, result.X, tol)
+        # The cut is gentle, since the accuracy came free, but takes off an iteration's noise.
+        room = max(0.02 * tol, min(2 * result.residual, 0.9 * tol - result.residual), EPS)
+        X = _as_factors(equation, result.X, room)
     with serial_blas():
         X = _conformed(equation, X)
         result = Checked(X, equation._residual(X))
@@ -104,12 +106,12 @@ def _refined(
     return Checked(X, residual)
 
 
-def _as_factors(equation: Equation, X: np.ndarray, tol: float) -> LowRank:
-    """A dense solution as factors. It is cut gently, since its accuracy came free."""
+def _as_factors(equation: Equation, X: np.ndarray, room: float) -> LowRank:
+    """A dense solution as factors, whose relative residual differs by at most `room`."""
     factors, exponent = factored(double(X), equation._hermitian, equation._spaces)._normalised()
     rhs, rhs_exponent = equation._rhs._normalised()
     size = scaled(np.float64(rhs._norm()), rhs_exponent - exponent - equation._terms.exponent)
-    return compress(factors, equation._terms, max(0.02 * tol, EPS) * size)[0]._scaled(exponent)
+    return compress(factors, equation._terms, room * size)[0]._scaled(exponent)
 
 
 def _conformed(equation: Equation, X: LowRank) -> LowRank:

@@ -128,13 +128,16 @@ def _zero_below(M: np.ndarray, distance: int) -> bool:
 
 
 def triangular_form(A: np.ndarray, E: np.ndarray | None, condition: float) -> Form:
-    """The cheapest form: the data itself, a Schur form, or QZ.
+    """The cheapest form: the data itself, or else `decomposed`."""
+    return as_given(A, E) or decomposed(A, E, condition)
+
+
+def decomposed(A: np.ndarray, E: np.ndarray | None, condition: float) -> Form:
+    """A Schur form or QZ, in which every 2 × 2 block holds a conjugate pair.
 
     An E with a condition number below `condition` is inverted, since QZ takes many times longer
     than a Schur form.
     """
-    if form := as_given(A, E):
-        return form
     if E is None:
         T, Z, values = schur(A)
         return Form(T, None, adjoint(Z), Z, values, np.ones_like(values))

@@ -100,6 +100,10 @@ class Equation:
     def _formula(self) -> str:
         raise NotImplementedError
 
+    def _shown(self, name: str, text: str) -> str:
+        """`text`, unless the named coefficient is the identity."""
+        return "" if self._coefficients[name] is None else text
+
     def __repr__(self) -> str:
         size = " × ".join(map(str, self.shape))
         return f"{type(self).__name__}: {self._formula()}, with X {size}"

@@ -78,11 +78,17 @@ class Terms:
         bound = once_each(norm_bound)
         return sum(abs(term.weight) * bound(term.left) * bound(term.right) for term in self.terms)
 
+    @property
+    def mirrored(self) -> bool:
+        """Whether there are two terms, each the other's adjoint for a Hermitian X."""
+        first, last = self.terms[0], self.terms[-1]
+        swapped = first.left is last.right and first.right is last.left
+        return len(self.terms) == 2 and swapped and first.weight == last.weight
+
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """Σ terms(X), without the exponent."""
-        first, last = self.terms[0], self.terms[-1]
-        mirrored = len(self.terms) == 2 and first.left is last.right and first.right is last.left
-        if mirrored and first.weight == last.weight and exactly_hermitian(X):
+        first = self.terms[0]
+        if self.mirrored and exactly_hermitian(X):
             return plus_adjoint(first(X))
         total = first(X)
         for term in self.terms[1:]:

@@ -37,9 +37,6 @@ class TwoTerm(Equation):
         """The coefficient E, or None for the identity."""
         return self._coefficients["E"]
 
-    def _shown(self, name: str, text: str) -> str:
-        return "" if self._coefficients[name] is None else text
-
 
 def pencils_of(terms: tuple[Term, ...], discrete: bool) -> tuple[tuple[Matrix, Matrix], ...]:
     """The left and right pencils in the two terms of a `TwoTerm`."""

@@ -28,6 +28,16 @@ class Costs:
         return _CALL + self.first_columns + self.more_columns * (math.ceil(columns / 4) - 1)
 
 
+def iterative_costs(side: Side, setup: float, steps: float) -> Costs:
+    """For `steps` of CG or GMRES a solve; `setup` is 1 with multigrid and 0 without."""
+    entries = side.nonzeros if side.storage != "operator" else 20 * side.size
+    step = 5e-5 + 2e-8 * side.size + 1.5e-9 * entries + setup * (4e-4 + 7e-9 * entries)
+    solve = steps * step * (1 if side.hermitian else 1.5)
+    return Costs(
+        _CALL + setup * (0.005 + 8e-9 * entries), solve, 0.7 * solve, 1 + 20 * setup * entries
+    )
+
+
 @dataclass(frozen=True)
 class Fill:
     """The size of a Cholesky factor."""

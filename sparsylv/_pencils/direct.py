@@ -6,13 +6,13 @@ import numpy as np
 
 from .._inputs import as_tolerance
 from .._machine import memory, require_memory
-from .._matrices import combine, common_type, dense
+from .._matrices import common_type, dense
 from .._structure import Side
 from .analysis import analyse
 from .costs import Fill
 from .factors import Dense, Factor, sparse_factor
 from .ordering import best_tree
-from .pencil import MASS
+from .pencil import shifted
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Direct:
 class DirectBackend:
     """Factors A + σE, sparse or dense as the matrices are."""
 
+    concurrent = True
+
     def __init__(self, side: Side, options: Direct) -> None:
         if side.storage == "operator":
             raise ValueError(
@@ -58,11 +60,7 @@ class DirectBackend:
         self.costs = fill.costs(side.definite)
 
     def factor(self, shift: complex) -> Factor:
-        A, E = self.side._matrices
-        matrix = E if shift == MASS else combine(1, A, shift, E) if shift else A
-        hermitian = self.side.hermitian and shift.imag == 0
+        matrix, hermitian = shifted(self.side, shift)
         if self.analysis is None:
             return Dense(np.asarray(dense(matrix)), hermitian)
-        # A mass matrix is Hermitian even where A is not.
-        hermitian = hermitian or (shift == MASS and Side((E,), self.side.size).hermitian)
         return sparse_factor(matrix, self.analysis, hermitian)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, splu
 
 from .._kernels import multifrontal, sweeps
 from .._kernels.lanes import WIDTH
@@ -29,7 +29,8 @@ class Factor:
     dtype : numpy.dtype
         Of the matrix, and of the blocks that `solve` takes.
     definite : int
-        +1 or −1 if the matrix is known to be Hermitian definite with that sign, else 0.
+        +1 or −1 if the matrix is Hermitian definite with that sign, else 0. A factorization
+        proves it; other solvers go by appearances.
     """
 
     definite = 0
@@ -66,6 +67,14 @@ class Factor:
         # Only the second step counts: the first has fitted x to the scales of the columns.
         growth = np.divide(multiply(sizes, abs(x)), rows, np.zeros_like(rows), where=rows > 0)
         return bool(growth.max() > 0.01 / EPS / size)
+
+
+def apparent_sign(matrix: Any) -> int:
+    """The sign of a Hermitian matrix, if a few of its Rayleigh quotients agree on one; else 0."""
+    if not isinstance(matrix, LinearOperator):
+        return diagonal_sign(matrix)
+    probe = noise(matrix.shape[0], 4)
+    return diagonal_sign(probe.T @ multiply(matrix, probe))
 
 
 def row_scales(matrix: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 from .._errors import SingularShiftError
 from .._inputs import Matrix
 from .._machine import side_by_side
-from .._matrices import common_type
+from .._matrices import combine, common_type, is_hermitian
 from .._structure import Side
 from .._tall import Space, multiply
 from .costs import Costs
@@ -19,11 +19,20 @@ from .factors import Factor
 MASS = math.inf  # the shift that stands for E alone
 
 
+def shifted(side: Side, shift: complex) -> tuple[Matrix, bool]:
+    """A + shift·E, and whether it is Hermitian. A mass matrix is so even where A is not."""
+    A, E = side._matrices
+    if shift == MASS:
+        return E, side.hermitian or is_hermitian(E)
+    return combine(1, A, shift, E) if shift else A, side.hermitian and shift.imag == 0
+
+
 class Backend(Protocol):
     """A way to solve with the shifted matrices of one pencil."""
 
     costs: Costs
     memory: float  # bytes that the factors held at one time may take
+    concurrent: bool  # whether several factors may be set up and used on threads at once
 
     def factor(self, shift: complex) -> Factor:
         """Set up A + shift·E, or E for the shift `MASS`; LinAlgError if it is singular."""
@@ -41,6 +50,7 @@ class Pencil:
         self.E: Matrix = side._matrices[1]
         self.hermitian, self.space, self.backend = side.hermitian, space, backend
         self.real = common_type(self.A, self.E).kind == "f"
+        self.parallel = backend.concurrent and backend.costs.factor > 5e-4
         self._factors: dict[complex, Factor] = {}
 
     def mass(self, block: np.ndarray) -> np.ndarray:
@@ -53,8 +63,12 @@ class Pencil:
             return block
         if self._key(shift) != shift:
             return self.solve(self._key(shift), block.conj(), tol).conj()
+        return self.factor(shift).apply_inverse(block, tol)
+
+    def factor(self, shift: complex) -> Factor:
+        """The factor that serves a shift."""
         self.hold([shift])
-        return self._factors[self._key(shift)].apply_inverse(block, tol)
+        return self._factors[self._key(shift)]
 
     def hold(self, shifts: Iterable[complex]) -> None:
         """Factor these shifts side by side, from the first on, as many as memory allows."""
@@ -70,7 +84,7 @@ class Pencil:
         for shift in list(self._factors):
             if missing and shift not in wanted and not self.fits([*self._factors, *missing]):
                 del self._factors[shift]
-        factors = side_by_side(self.new_factor, missing, self.backend.costs.factor > 5e-4)
+        factors = side_by_side(self.new_factor, missing, self.parallel)
         self._factors.update(zip(missing, factors, strict=True))
 
     def release(self, shifts: Iterable[complex] | None = None) -> None:
@@ -81,6 +95,10 @@ class Pencil:
     def holds(self, shift: complex) -> bool:
         """Whether a solve with this shift needs no new factor."""
         return self._key(shift) in self._factors
+
+    def held(self) -> list[complex]:
+        """The finite shifts that have a factor, the most recently used last."""
+        return [shift for shift in self._factors if shift != MASS]
 
     def fits(self, shifts: Iterable[complex]) -> bool:
         """Whether factors for all these shifts can be held at once."""

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._pencils.pencil import Pencil
-from .elliptic import contraction, optimal_poles
+from .elliptic import Intervals, contraction
 from .ritz import Ritz
 from .survey import Survey
 
 _MOST_POLES = 64
+_PAIRED = 12  # Ritz values a side whose poles are tried in every pairing
 _HORIZON = 8  # steps planned from one set of Ritz values
 _TRUST = 1e-2  # nor are these believed past this reduction of the residual
 _USES = 5  # further steps that a new pole is expected to serve, while six digits are still to gain
@@ -39,54 +40,61 @@ class Planner:
         self.pencils, self.surveys = pencils, surveys
         self.shared = pencils[0] is pencils[1]
         self.repeats = repeats  # how many solves each factorization is expected to serve
-        self.used: dict[Poles, None] = {}
+        # The sign of the half-plane that seems to hold both spectra, or 0.
+        self.half_plane = surveys[0].lean if surveys[0].lean == surveys[1].lean else 0
+        self.intervals = self._separated([found.sign for found in surveys])
+
+    def _separated(self, signs: list[int]) -> Intervals | None:
+        """The left spectrum and minus the right one, taken as real with these signs, if apart."""
+        spans = []
+        for sign, found in zip((signs[0], -signs[1]), self.surveys, strict=True):
+            high = found.high if found.high < math.inf else 1e6 * (found.low or 1.0)
+            spans.append((min(sign * found.low, sign * high), max(sign * found.low, sign * high)))
+        apart = spans[0][1] < spans[1][0] or spans[1][1] < spans[0][0]
+        finite = np.isfinite(spans).all()
+        return Intervals(*spans) if all(signs) and apart and finite else None
 
     def hold(self, steps: Sequence[Poles]) -> None:
         """See that the first step's poles are factored, and those that follow along with them."""
-        if not self._factor_cost(steps[0]):
+        if all(pencil.holds(pole) for pencil, pole in zip(self.pencils, steps[0], strict=True)):
             return
-        self.used.update(dict.fromkeys(steps))
         if self.shared:
             self.pencils[0].hold(pole for step in steps for pole in step)
         else:
             for side, pencil in enumerate(self.pencils):
                 pencil.hold(step[side] for step in steps)
 
-    def _factor_cost(self, step: Poles) -> float:
-        needs = dict.fromkeys(zip(self.pencils, step, strict=True))
-        return sum(p.factor_cost(pole) for p, pole in needs if not p.holds(pole)) / self.repeats
+    def _costs(self, side: int, poles: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each pole on one side: what it costs to set up, and to take a step with."""
+        pencil, each = self.pencils[side], poles.tolist()
+        setting_up = [0.0 if pencil.holds(pole) else pencil.factor_cost(pole) for pole in each]
+        running = np.array([pencil.solve_cost(pole, columns) for pole in each])
+        return np.array(setting_up) / self.repeats, running + _COLUMN * pencil.space.size * columns
 
-    def _step_cost(self, step: Poles, columns: int, double: bool = False) -> float:
-        needs = dict.fromkeys(zip(self.pencils, step, strict=True))
-        return sum(
-            p.solve_cost(pole, columns) * (2 if double and not pole.imag else 1)
-            + _COLUMN * p.space.size * columns * (2 if double else 1)
-            for p, pole in needs
-        )
+    def _steps(self, intervals: Intervals, count: int) -> list[Poles]:
+        zeros, poles = intervals.optimal(count)
+        return list(map(Poles, (zeros if self.shared else -poles).tolist(), zeros.tolist()))
 
     def optimal(self, tol: float, columns: int, count: int | None = None) -> list[Poles]:
         """A schedule that reaches `tol` on definite pencils, by repeating a few poles."""
-        found = self.surveys[0]
-        low, high = found.low, found.high
-        typical = Poles(-low, -low)
-        factor, step = self._factor_cost(typical), self._step_cost(typical, columns)
+        assert self.intervals is not None
+        ratio, typical = self.intervals.ratio, np.array([math.pi])
+        factor, step = np.sum([self._costs(side, typical, columns) for side in (0, 1)], axis=0)
 
         def cycles(count: int) -> float:
-            rate = min(max(contraction(low, high, count), 1e-100), 1 - 1e-9)
+            rate = min(max(contraction(1.0, ratio, count), 1e-100), 1 - 1e-9)
             return max(1.0, math.log(tol) / (2 * math.log(rate)))
 
         if count is None:
-            count = 1
-            best = math.inf
+            count, best = 1, math.inf
             for trial in range(1, _MOST_POLES + 1):
-                cost = trial * (factor + step * cycles(trial))
+                cost = trial * (factor[0] + step[0] * cycles(trial))
                 if cost < best:
                     count, best = trial, cost
                 elif cost > 1.02 * best:
                     break
-        poles = [Poles(-p, -p) for p in optimal_poles(low, high, count)[::-1].tolist()]
         rounds = min(math.ceil(cycles(count)), 10_000)
-        return self._within_memory(poles, rounds)
+        return self._within_memory(self._steps(self.intervals, count), rounds)
 
     def _within_memory(self, poles: list[Poles], rounds: int) -> list[Poles]:
         """Steps commute, so poles that cannot all be held take their turns group by group."""
@@ -100,9 +108,9 @@ class Planner:
         return [step for group in groups for step in group * rounds]
 
     def opening(self) -> list[Poles]:
-        """Real poles across the spectrum, whose steps give the first Ritz values."""
-        found = self.surveys[0]
-        return [Poles(-p, -p) for p in optimal_poles(found.low, found.high, 4)[::-1].tolist()]
+        """Real poles across the spectra, whose steps give the first Ritz values; maybe none."""
+        intervals = self._separated([self.half_plane] * 2)
+        return self._steps(intervals, 4) if intervals else []
 
     def adaptive(
         self, models: tuple[Ritz, Ritz], columns: int, real: bool, gap: float, taken: int
@@ -112,43 +120,71 @@ class Planner:
         `gap` is the factor by which the residual still has to fall. The more steps have been
         `taken`, the sharper the spectrum's features must be, and the readier a pole is added.
         """
-        models = _stable(models[0]), _stable(models[1])
-        self.used = {step: None for step in self.used if not self._factor_cost(step)}
-        fresh = dict.fromkeys(pole for model in models for pole in _poles_near(model, real))
-        steps = [*self.used, *(Poles(pole, pole) for pole in fresh)] or self.opening()
-        s, t = np.array(steps, complex).T
-        double = real & ((s.imag != 0) | (t.imag != 0))
-        factors = _shrinkage(models[0], s, t, double), _shrinkage(models[1], t, s, double)
-        running = [
-            self._step_cost(step, columns, two) for step, two in zip(steps, double, strict=True)
-        ]
+        models = self._cleaned(models[0]), self._cleaned(models[1])
+        s, t, i, j = self._candidates(models, real)
+        double = real & ((s[i].imag != 0) | (t[j].imag != 0))
+        factors = (
+            _shrinkage(models[0], s[i], t[j], double),
+            _shrinkage(models[1], t[j], s[i], double),
+        )
+        (new_s, run_s), (new_t, run_t) = self._costs(0, s, columns), self._costs(1, t, columns)
+        # A double step takes two solves with a real pole, and one with a complex pole.
+        running = sum(
+            run * np.where(double, np.where(pole.imag == 0, 2.0, 1.3), 1.0)
+            for run, pole in ((run_s[i], s[i]), (run_t[j], t[j]))
+        )
         uses = 1 + _USES * min(1.0, math.log10(max(gap, 1)) / 6) + (taken / 40) ** 2
-        setting_up = np.array([self._factor_cost(step) for step in steps]) / uses
         weights, left_over = [model.weights for model in models], 1.0
         plan: list[Poles] = []
         while not plan or (len(plan) < _HORIZON and left_over > max(_TRUST, 0.5 / gap)):
             shares = [f @ w / (w.sum() or 1.0) for f, w in zip(factors, weights, strict=True)]
-            ratios = np.maximum(np.sqrt(shares[0] * shares[1]), 1e-3)
-            best = int(np.argmax(-np.log(ratios) / (running + setting_up)))
-            plan.append(steps[best])
+            ratios = np.nan_to_num(np.sqrt(shares[0] * shares[1]), nan=1e30).clip(1e-3, 1e30)
+            best = int(np.argmax(-np.log(ratios) / (running + (new_s[i] + new_t[j]) / uses)))
+            plan.append(Poles(_scalar(s[i[best]]), _scalar(t[j[best]])))
             weights = [w * f[best] for f, w in zip(factors, weights, strict=True)]
-            left_over, setting_up[best] = left_over * ratios[best], 0.0
+            left_over, new_s[i[best]], new_t[j[best]] = left_over * ratios[best], 0.0, 0.0
         return plan
 
+    def _cleaned(self, model: Ritz) -> Ritz:
+        """Ritz values can stray out of the half-plane that holds the spectrum; mirror them back."""
+        values, real_parts = model.values, abs(model.values.real)
+        if self.half_plane:
+            values = self.half_plane * real_parts + 1j * values.imag
+            return Ritz(values, np.minimum(model.errors, real_parts), model.weights)
+        return Ritz(values, np.minimum(model.errors, 0.2 * abs(values)), model.weights)
 
-def _stable(model: Ritz) -> Ritz:
-    """Ritz values of a stable pencil can stray to the right; mirror them back."""
-    values = -abs(model.values.real) + 1j * model.values.imag
-    return Ritz(values, np.minimum(model.errors, abs(values.real)), model.weights)
+    def _candidates(self, models: tuple[Ritz, Ritz], real: bool) -> tuple[np.ndarray, ...]:
+        """(s, t, i, j): poles for each side, and the steps (s[i], t[j]) to choose among.
+
+        A left pole sits on the right spectrum, and the reverse. One pencil takes equal poles.
+        """
+        if self.shared:
+            poles = self._poles(self.pencils[0], models, real, None)
+            return poles, poles, np.arange(len(poles)), np.arange(len(poles))
+        s, t = (self._poles(self.pencils[k], (models[1 - k],), real, _PAIRED) for k in (0, 1))
+        i, j = np.indices((len(s), len(t))).reshape(2, -1)
+        return s, t, i, j
+
+    def _poles(
+        self, pencil: Pencil, models: tuple[Ritz, ...], real: bool, most: int | None
+    ) -> np.ndarray:
+        """Those held, and for each heavy Ritz value the pole that removes it and a real one."""
+        poles = pencil.held()[-3 * _PAIRED if most else 0 :]
+        for model in models:
+            exact = model.values[np.argsort(-model.weights, kind="stable")[:most]].conj()
+            nearest = self.half_plane * abs(exact) if self.half_plane else exact.real
+            if real:
+                exact = exact[abs(exact.imag) > 0.05 * abs(exact.real)]
+                exact = exact.real + 1j * abs(exact.imag)
+            poles += [*exact.tolist(), *nearest.tolist()]
+        usable = [pole for pole in dict.fromkeys(poles) if pole.real * self.half_plane >= 0]
+        return np.array(
+            [pole for pole in usable if pole.real or not self.shared] or [-1.0], complex
+        )
 
 
-def _poles_near(model: Ritz, real: bool) -> list[complex]:
-    """For each Ritz value, the pole that removes it and the best real pole."""
-    exact = model.values.conj()
-    if real:
-        exact = exact[exact.imag > 0.05 * abs(exact.real)]
-    poles = np.concatenate([exact, -abs(model.values)])
-    return list(poles[poles.real < 0].tolist())
+def _scalar(pole: np.complex128) -> complex:
+    return complex(pole) if pole.imag else float(pole.real)
 
 
 def _shrinkage(model: Ritz, pole: np.ndarray, zero: np.ndarray, double: np.ndarray) -> np.ndarray:

@@ -1,25 +1,42 @@
 """Method objects, which carry their own options, and the types that a plugin works with."""
 
+from .._pencils.amg import AMG
 from .._pencils.direct import Direct
 from .._registry import Method, Options, register_method
 from .._structure import Structure
 from ._adi import ADI
 from ._bartels_stewart import BartelsStewart
+from ._gmres import GMRES
 from ._hammarling import Hammarling
 from ._rational_krylov import RationalKrylov
+from ._smith import Smith
+from ._sparse_dense import SparseDense
 from ._spectral import Spectral
 
 __all__ = [
     "ADI",
+    "AMG",
+    "GMRES",
     "BartelsStewart",
     "Direct",
     "Hammarling",
     "Method",
     "Options",
     "RationalKrylov",
+    "Smith",
+    "SparseDense",
     "Spectral",
     "Structure",
 ]
 
-for _method in (BartelsStewart, Spectral, Hammarling, ADI, RationalKrylov):
+for _method in (
+    BartelsStewart,
+    Spectral,
+    Hammarling,
+    ADI,
+    Smith,
+    RationalKrylov,
+    SparseDense,
+    GMRES,
+):
     register_method(_method)

@@ -4,31 +4,39 @@ from dataclasses import dataclass
 
 from .._equations import TwoTerm
 from .._inputs import as_count
+from .._pencils.build import Workload
 from .._registry import Options, Solver
 from .._structure import Structure, structure_of
-from ._adi_loop import iterate
-from ._low_rank_support import Problem, low_rank_estimate
+from ._adi_loop import Stepper, iterate
+from ._adi_sweeps import COPIES, Sweeps, sweep_estimate, sweep_workload
+from ._dense_support import TWO_TERM, full_x_too_large, require_full_x, scaled_solver
+from ._low_rank_support import low_rank_estimate, low_rank_solver
+from ._problem import Problem
 
 
 @dataclass(frozen=True)
 class ADI:
-    """Vⱼ = (A + pⱼE)⁻¹ Wⱼ₋₁, Wⱼ = Wⱼ₋₁ − 2 Re(pⱼ) E Vⱼ: the low-rank ADI iteration.
+    """Vⱼ = (A + pⱼE)⁻¹ Wⱼ₋₁, Wⱼ = Wⱼ₋₁ − 2 Re(pⱼ) E Vⱼ: the ADI iteration, here for Lyapunov.
 
-    X is the sum of −2 Re(pⱼ) Vⱼ D Vⱼᴴ, and its residual is Wⱼ D Wⱼᴴ. The pencil must be stable.
-    Poles are the optimal ones of Zolotarev for a definite pencil, and follow the residual
-    otherwise. Each is factored once and used several times.
+    X is the sum of −2 Re(pⱼ) Vⱼ D Vⱼᴴ, and its residual is Wⱼ D Wⱼᴴ. A Sylvester equation has
+    such a recurrence on each side, and a discrete one is Cayley-transformed first. With a
+    right-hand side that is no `LowRank`, the same steps are sweeps over the whole X.
+
+    The spectra of the two sides must be separated, as they are for a stable pencil. Poles are
+    the optimal ones of Zolotarev for definite pencils, and follow the residual otherwise. Each
+    is factored once and used several times.
 
     Parameters
     ----------
     poles : int, optional
-        How many distinct poles to use on a definite pencil. By default the number follows from
+        How many distinct poles to use on definite pencils. By default the number follows from
         the cost of a factorization against that of a step.
     """
 
     poles: int | None = None
 
     name = "adi"
-    _shifted = True
+    _uses_linear_solver = _needs_separation = True
 
     def __post_init__(self) -> None:
         if self.poles is not None:
@@ -36,11 +44,26 @@ class ADI:
 
     def estimate(self, structure: Structure) -> float | str:
         """Nominal seconds, or the reason for declining."""
-        return low_rank_estimate(structure, factorizations=8, steps=42, passes=8)
+        if structure.kind in TWO_TERM and structure.rhs_rank is None:
+            return sweep_estimate(structure, sweeps=32)
+        return low_rank_estimate(structure, Workload(8, 42), passes=8)
+
+    @staticmethod
+    def _only_by_name(structure: Structure) -> str | None:
+        return full_x_too_large(structure, COPIES) if structure.rhs_rank is None else None
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
-        """Order the matrices, bound the spectrum, and factor the first poles."""
-        problem = Problem(equation, options)
-        columns = max(structure_of(equation).rhs_rank or 0, 1)
+        """Order the matrices, bound the spectra, and factor the first poles."""
+        structure = structure_of(equation)
+        if structure.rhs_rank is None:
+            require_full_x(structure, COPIES)
+            problem = Problem(equation, options, sweep_workload(structure))
+            sweeps = Sweeps(problem, 0.2 * min(problem.tol, 1), self.poles, most=1000)
+            return scaled_solver(equation, sweeps.solve)
+        columns = max(structure.rhs_rank, 1)
+        problem = Problem(equation, options, Workload(columns=columns))
         schedule = problem.schedule(0.5 * problem.tol, columns, self.poles)
-        return problem.solver(lambda rhs, watch: iterate(problem, rhs, schedule, watch))
+        return low_rank_solver(
+            problem,
+            lambda rhs, watch: iterate(problem, rhs, Stepper(problem, schedule, watch), watch),
+        )

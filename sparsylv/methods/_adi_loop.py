@@ -1,188 +1,97 @@
-"""The factored ADI iteration for A X Fᴴ + E X Bᴴ + W D Tᴴ = 0.
+"""The loop around factored ADI and Smith steps: poles, compression and the end.
 
-With V = (A + sE)⁻¹W, Y = (B + tF)⁻¹T and γ = −(s + t̄), adding γ V D Yᴴ to X turns the residual
-into (W + γ E V) D (T + γ̄ F Y)ᴴ. A Hermitian equation has one side only, with t = s.
-
-The tolerance is shared out: a half for that residual, a tenth for converged directions that are
-dropped from it, a tenth for compression on the way, and what is left of nine tenths for the
-last compression. The remaining tenth covers rounding errors and inexact solves.
+The tolerance is shared out: a half for the factored residual, a tenth for converged directions
+that are dropped from it, a tenth for compression on the way, and what is left of nine tenths for
+the last compression. The remaining tenth covers rounding errors and inexact solves.
 """
 
 from collections import deque
-from functools import partial
-
-import numpy as np
-import scipy.linalg
+from collections.abc import Callable
+from typing import TypeAlias
 
 from .._lowrank import LowRank
-from .._matrices import adjoint, frobenius, noise
-from .._pencils.pencil import Pencil
 from .._shifts.planner import Poles
-from .._shifts.ritz import Ritz, ritz
-from .._tall import join, mix
-from .._truncation import directions, gram_root
-from ._low_rank_support import Problem, Watch
+from ._adi_step import Iterate
+from ._low_rank_support import column_limit, inner_tolerance, not_low_rank, shortened
+from ._problem import Problem
+from ._watch import Watch
 
-_SKETCH = 4  # columns of a block that go into the Ritz basis
-_WINDOW = 32  # columns of that basis at first; a long iteration triples it
+# Takes one step, given the residual so far and the tolerance for shifted solves.
+Advance: TypeAlias = Callable[[Iterate, float, float], None]
+
 _COMPRESS_AT = 600  # columns
 
 
-class _Side:
-    """One side's residual factor, and the blocks that its steps have given."""
+class Stepper:
+    """Takes the steps of a schedule, and then adaptive ones.
 
-    def __init__(self, pencil: Pencil, W: np.ndarray) -> None:
-        self.pencil, self.W = pencil, W
-        self.blocks: list[np.ndarray] = []
-        self.recent: deque[np.ndarray] = deque()
-        self.window = float(_WINDOW)
+    With `cycle`, it stops adapting once it has that many distinct steps, and repeats those.
+    """
 
-    def single(self, shift: complex, gamma: complex, tol: float) -> np.ndarray:
-        """One step. Returns c, where V = c · the new block."""
-        V = self.pencil.solve(shift, self.W, tol)
-        self._add([V], V * (gamma if gamma.imag else gamma.real))
-        return np.ones((1, 1))
+    def __init__(
+        self,
+        problem: Problem,
+        schedule: list[Poles],
+        watch: Watch,
+        cycle: int | None = None,
+        columns: int | None = None,
+    ) -> None:
+        self.problem, self.watch, self.cycle, self.columns = problem, watch, cycle, columns
+        self.queue = deque(schedule)
+        self.taken: list[Poles] = []
 
-    def double(self, shift: complex, gamma: complex, tol: float) -> np.ndarray:
-        """A step and its conjugate, in real blocks S. Returns c, where Vⱼ = Σᵢ Sᵢ cᵢⱼ.
-
-        S₂ is (A + s̄E)⁻¹ E (A + sE)⁻¹ W, which for a complex s is −Im V₁ / Im s.
-        """
-        V = self.pencil.solve(shift, self.W, tol)
-        if shift.imag:
-            first, second = np.ascontiguousarray(V.real), V.imag * (-abs(gamma) / shift.imag)
-        else:
-            first, second = V, self.pencil.solve(shift, self.pencil.mass(V), tol) * abs(gamma)
-        size, turn = abs(gamma), 1j * shift.imag
-        weight = size + 2 * gamma.imag * shift.imag / size
-        self._add([first, second], 2 * gamma.real * first + weight * second)
-        return np.array([[1, 1], [-turn / size, (turn + gamma) / size]])
-
-    def _add(self, blocks: list[np.ndarray], change: np.ndarray) -> None:
-        self.W = self.W + self.pencil.mass(change)
-        self.blocks += blocks
-        self.recent += blocks
-        self.window = min(self.window + 0.2, 3 * _WINDOW)
-        while sum(min(block.shape[1], _SKETCH) for block in self.recent) > self.window:
-            self.recent.popleft()
-
-    def root(self) -> np.ndarray:
-        """R with ‖R x‖ = ‖W x‖."""
-        return gram_root(self.pencil.space.inner(self.W, self.W))
-
-    def model(self) -> Ritz:
-        """The spectral content of the residual."""
-        basis = [_sketch(block) for block in (*self.recent, self.W)]
-        return ritz(self.pencil, join(basis), basis[-1])
+    def __call__(self, state: Iterate, residual: float, tol: float) -> None:
+        problem, watch = self.problem, self.watch
+        if watch.growing and problem.planner.intervals:
+            self.queue.clear()  # optimal poles allow no growth, so the survey was wrong
+        if not self.queue:
+            distinct = list(dict.fromkeys(self.taken))
+            if self.cycle and len(distinct) >= self.cycle and not watch.growing:
+                self.queue += distinct
+            else:
+                models = state.models()
+                if watch.growing:
+                    problem.require_stable(models)
+                columns, gap = self.columns or len(state.D), residual / (0.5 * watch.tol)
+                self.queue += problem.planner.adaptive(
+                    models, columns, state.real, gap, watch.steps
+                )
+        problem.planner.hold(self.queue)
+        self.taken.append(self.queue.popleft())
+        state.step(self.taken[-1], tol)
 
 
-def _sketch(block: np.ndarray) -> np.ndarray:
-    return block if block.shape[1] <= _SKETCH else mix(block, noise(block.shape[1], _SKETCH))
-
-
-class _Iterate:
-    """X = Σ blocks · cores · blocksᴴ, and its residual W D Tᴴ."""
-
-    def __init__(self, problem: Problem, rhs: LowRank) -> None:
-        self.rhs, self.D = rhs, rhs.D
-        self.left = _Side(problem.pencils[0], rhs.U)
-        self.right = self.left if rhs.V is rhs.U else _Side(problem.pencils[1], rhs.V)
-        self.real = rhs.dtype.kind == "f" and all(pencil.real for pencil in problem.pencils)
-        self.cores: list[np.ndarray] = []
-        self.dropped = 0.0  # a bound on the residual that W D Tᴴ no longer holds
-
-    def step(self, poles: Poles, tol: float) -> None:
-        s, t = poles
-        gamma = -(s + t.conjugate())
-        double = self.real and bool(s.imag or t.imag)
-        advance = _Side.double if double else _Side.single
-        left = advance(self.left, s, gamma, tol)
-        right = left if self.right is self.left else advance(self.right, t, gamma.conjugate(), tol)
-        core = left * [gamma, gamma.conjugate()][: len(left)] @ adjoint(right)
-        self.cores.append(np.kron(core.real if self.real else core, self.D))
-
-    def residual(self, allowance: float) -> float:
-        """‖W D Tᴴ‖, after dropping directions that are worth no more than `allowance`."""
-        left = self.left.root()
-        right = None if self.right is self.left else self.right.root()
-        found = directions(left, self.D, right)
-        rank = max(1, found.rank_within(allowance))
-        if 0 < rank < len(self.D) and len(found.sizes):
-            self.left.W = mix(self.left.W, found.left[:, :rank])
-            if right is not None:
-                self.right.W = mix(self.right.W, found.right[:, :rank])
-            self.D = np.diag(found.signs[:rank])
-            self.dropped += found.tail()[rank]
-        return frobenius(found.sizes[:rank])
-
-    @property
-    def columns(self) -> int:
-        return sum(map(len, self.cores))
-
-    def snapshot(self) -> partial[LowRank]:
-        """A function that builds the present X."""
-        left = list(self.left.blocks)
-        right = None if self.right is self.left else list(self.right.blocks)
-        return partial(_assemble, self.rhs, left, list(self.cores), right)
-
-    def restart_from(self, X: LowRank) -> None:
-        """Replace the blocks by an equivalent X."""
-        self.left.blocks, self.right.blocks, self.cores = [X.U], [X.V], [X.D]
-
-    def models(self) -> tuple[Ritz, Ritz]:
-        left = self.left.model()
-        return left, left if self.right is self.left else self.right.model()
-
-
-def _assemble(
-    like: LowRank, left: list[np.ndarray], cores: list[np.ndarray], right: list[np.ndarray] | None
+def iterate(
+    problem: Problem, rhs: LowRank, advance: Advance, watch: Watch, compress_at: int | None = None
 ) -> LowRank:
-    U = join(left)
-    return like._like(U, scipy.linalg.block_diag(*cores), U if right is None else join(right))
-
-
-def iterate(problem: Problem, rhs: LowRank, schedule: list[Poles], watch: Watch) -> LowRank:
-    """Take the steps of `schedule`, then adaptive ones, until the residual is within tolerance."""
-    state, planner, tol = _Iterate(problem, rhs), problem.planner, watch.tol
-    queue, residual, spent = deque(schedule), watch.size, 0.0
-    limit = problem.column_limit(rhs)
-    crowded, share = min(_COMPRESS_AT, limit), 0.025 * tol
+    """Step until the residual is within tolerance, compressing whenever the columns pile up."""
+    state, tol = Iterate(problem.pencils, rhs), watch.tol
+    residual, spent = watch.size, 0.0
+    limit = column_limit(problem, rhs)
+    crowded = min(compress_at or _COMPRESS_AT, limit)
 
     def compressed(budget: float) -> tuple[LowRank, float]:
         X = state.snapshot()()
         state.restart_from(X)  # frees the blocks before compression takes more memory
-        state.left.recent.clear()
-        state.right.recent.clear()
         watch.best = watch.best if watch.latest > watch.least else None
-        return problem.compress(X, budget)
+        return shortened(problem, X, budget)
 
     while residual > 0.5 * tol:
         watch.require_hope()
-        if not queue:
-            models = state.models()
-            if watch.growing:
-                problem.require_stable(models)
-            queue += planner.adaptive(
-                models, len(state.D), state.real, residual / (0.5 * tol), watch.steps
-            )
         if state.columns + 2 * len(state.D) > crowded and state.cores:
-            X, moved = compressed(min(share, (0.1 * tol - spent) / 4))
+            X, moved = compressed(max(0.1 * tol - spent, 0.0) / 5)
             state.restart_from(X)
             spent += moved
             watch.best = watch.best or state.snapshot()
             if X.rank + 2 * len(state.D) > 0.8 * limit:
-                raise problem.not_low_rank(X.rank)
+                raise not_low_rank(X.rank)
             crowded = min(max(crowded, 2 * X.rank), limit)
-        planner.hold(queue)
-        state.step(queue.popleft(), inner_tolerance(tol, residual))
+        advance(state, residual, inner_tolerance(tol, residual))
         residual = state.residual((0.1 * tol - state.dropped) / len(state.D))
         watch.record(residual + state.dropped + spent, state.snapshot())
     problem.finish()
     if not state.cores:
         return rhs._like(rhs.U[:, :0], rhs.D[:0, :0], rhs.V[:, :0])
+    state.left.recent.clear()
+    state.right.recent.clear()
     return compressed(0.9 * tol - residual - state.dropped - spent)[0]
-
-
-def inner_tolerance(tol: float, residual: float) -> float:
-    """How exact a shifted solve must be: its error enters in proportion to the residual."""
-    return min(0.01 * tol / residual, 0.05)

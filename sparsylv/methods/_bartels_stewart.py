@@ -6,7 +6,7 @@ from .._dense.schur_solver import SchurSolver
 from .._equations import TwoTerm
 from .._registry import Options, Solver
 from .._structure import Structure, structure_of
-from ._dense_support import cubic, dense_estimate, dense_terms, scaled_solver, too_large
+from ._dense_support import cubic, dense_estimate, dense_terms, direct_solver, too_large
 
 
 @dataclass(frozen=True)
@@ -29,4 +29,4 @@ class BartelsStewart:
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Decompose the coefficients."""
         terms = dense_terms(equation, structure_of(equation))
-        return scaled_solver(equation, SchurSolver(terms, equation._discrete, equation.dtype).solve)
+        return direct_solver(equation, SchurSolver(terms, equation._discrete, equation.dtype).solve)

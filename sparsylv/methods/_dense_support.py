@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._equations import Equation, TwoTerm
 from .._equations.base import dense_parts
 from .._equations.terms import Terms
+from .._errors import ConvergenceError
 from .._machine import require_memory, size_text
 from .._matrices import dense, scaled
 from .._registry import Report, Solver, TooLarge
@@ -61,15 +62,57 @@ def dense_terms(equation: TwoTerm, structure: Structure) -> Terms:
     return equation._terms.mapped(dense)
 
 
-def scaled_solver(equation: Equation, solve: Callable[[np.ndarray, bool], np.ndarray]) -> Solver:
-    """The solver of the user's equation, given that of Σ terms(X) = C for a moderate C."""
+def scaled_solver(
+    equation: Equation, solve: Callable[[np.ndarray, bool, Report], np.ndarray]
+) -> Solver:
+    """The solver of the user's equation, given that of Σ terms(X) = C for a moderate C.
+
+    `solve` is also told whether X is Hermitian, and where to report its steps.
+    """
 
     def solver(rhs: Any, report: Report) -> np.ndarray:
         C, exponent = dense_parts(rhs)
-        X = solve(C if equation._sign > 0 else -C, equation._is_hermitian(rhs))
-        return scaled(X, exponent - equation._terms.exponent)
+        exponent -= equation._terms.exponent
+        try:
+            X = solve(C if equation._sign > 0 else -C, equation._is_hermitian(rhs), report)
+        except ConvergenceError as error:
+            if isinstance(error.solution, np.ndarray):
+                error.solution = scaled(error.solution, exponent)
+            raise
+        return scaled(X, exponent)
 
     return solver
+
+
+def direct_solver(equation: Equation, solve: Callable[[np.ndarray, bool], np.ndarray]) -> Solver:
+    """`scaled_solver` for a method that takes no steps. It serves either form of rhs."""
+    solver: Any = scaled_solver(equation, lambda C, hermitian, _: solve(C, hermitian))
+    solver._any_form = True
+    return cast(Solver, solver)
+
+
+def full_x_too_large(structure: Structure, copies: float) -> str | None:
+    """Why `auto` may not use a method that holds so many copies of the whole X."""
+    size = copies * full_x_bytes(structure)
+    if size > structure.memory:
+        return TooLarge(f"it needs {size_text(size)} of memory")
+    if structure.rhs_rank is not None and min(structure.shape) > LARGE:
+        return "it would hold X in full; ask for it by name"
+    return None
+
+
+def require_full_x(structure: Structure, copies: float) -> None:
+    """Raise MemoryError unless so many copies of the whole X fit."""
+    require_memory(
+        copies * full_x_bytes(structure),
+        f"working on the whole of a {' × '.join(f'{size:,}' for size in structure.shape)} X",
+        "for an equation of two terms, pass the right-hand side as LowRank with method='auto'",
+    )
+
+
+def full_x_bytes(structure: Structure) -> float:
+    """The size of X as an array."""
+    return (16.0 if structure.dtype.kind == "c" else 8.0) * math.prod(structure.shape)
 
 
 def cubic(side: Side, per_second: float) -> float:

@@ -19,8 +19,8 @@ class Basis:
     ----------
     A, E, source : ndarray
         Vᴴ A V, Vᴴ E V (None without E) and Vᴴ start, as of the last `project`.
-    probed_A, probed_E : ndarray
-        (A V)ᴴ probes and (E V)ᴴ probes, likewise.
+    probed_A, probed_E, probed_start : ndarray
+        (A V)ᴴ probes, (E V)ᴴ probes and startᴴ probes, likewise.
     complete : bool
         Whether the space is invariant, so that no step can add to it.
     """
@@ -31,6 +31,7 @@ class Basis:
         self._store = np.empty((len(start), 0), float if real else complex, order="F")
         self.A: np.ndarray = np.empty((0, 0))
         self.E: np.ndarray | None = None if pencil.E is None else self.A
+        self.probed_start = pencil.space.inner(start, probes)
         self.source = np.empty((0, start.shape[1]))
         self.probed_A = self.probed_E = np.empty((0, probes.shape[1]))
 
@@ -95,4 +96,5 @@ class Basis:
 
     def model(self, residual: np.ndarray) -> Ritz:
         """The spectral content of some columns of a residual."""
-        return ritz(self.pencil, np.ascontiguousarray(self.vectors[:, -_MODELLED:]), residual)
+        basis = self.vectors[:, -_MODELLED:] if self.size else self.start
+        return ritz(self.pencil, np.ascontiguousarray(basis), residual)

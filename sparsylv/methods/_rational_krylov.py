@@ -13,13 +13,23 @@ from .._equations.terms import Term, Terms
 from .._errors import ConvergenceError
 from .._inputs import as_count
 from .._lowrank import LowRank
-from .._matrices import adjoint, hermitian_part
+from .._matrices import EPS, adjoint, frobenius, hermitian_part
+from .._pencils.build import Workload
 from .._registry import Options, Solver
 from .._shifts.planner import Poles
+from .._shifts.ritz import Ritz
 from .._structure import Structure, structure_of
 from .._tall import mix, multiply
 from ._krylov_basis import Basis
-from ._low_rank_support import Problem, Watch, low_rank_estimate
+from ._low_rank_support import (
+    column_limit,
+    low_rank_estimate,
+    low_rank_solver,
+    not_low_rank,
+    shortened,
+)
+from ._problem import Problem
+from ._watch import Watch
 
 _PROBES = 16
 _STRIDE = 5  # steps between two projected solves on a definite pencil
@@ -31,7 +41,8 @@ class RationalKrylov:
 
     V is an orthonormal basis of (A + p₁E)⁻¹B, (A + p₂E)⁻¹E(A + p₁E)⁻¹B, …, for a few poles
     that are used over and over. It takes fewer solves than `ADI` and more dense work, so it wins
-    where factorizations and solves are dear. The pencil must be stable.
+    where factorizations and solves are dear. Like `ADI`, it needs the spectra of the two sides
+    to be separated. A Sylvester equation has such a basis on each side.
 
     Parameters
     ----------
@@ -43,7 +54,7 @@ class RationalKrylov:
     poles: int | None = None
 
     name = "rational-krylov"
-    _shifted = True
+    _uses_linear_solver = _needs_separation = True
 
     def __post_init__(self) -> None:
         if self.poles is not None:
@@ -51,16 +62,16 @@ class RationalKrylov:
 
     def estimate(self, structure: Structure) -> float | str:
         """Nominal seconds, or the reason for declining."""
-        return low_rank_estimate(structure, factorizations=8, steps=42, passes=40)
+        return low_rank_estimate(structure, Workload(8, 42), passes=40)
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Order the matrices, bound the spectrum, and factor the first poles."""
-        problem = Problem(equation, options)
         columns = max(structure_of(equation).rhs_rank or 0, 1)
+        problem = Problem(equation, options, Workload(columns=columns, solves=60))
         # Projection makes up for a coarse set of poles, as if ADI had half the digits to gain.
         coarse = problem.schedule(np.sqrt(problem.tol), columns, self.poles)
-        schedule = coarse * 3 if problem.definite else coarse
-        return problem.solver(lambda rhs, watch: _iterate(problem, rhs, schedule, watch))
+        schedule = coarse * 3 if problem.planner.intervals else coarse
+        return low_rank_solver(problem, lambda rhs, watch: _iterate(problem, rhs, schedule, watch))
 
 
 class _Projection:
@@ -75,7 +86,7 @@ class _Projection:
         self.right = (
             self.left if self.hermitian else Basis(self.pencils[1], rhs.V, self.real, probes[1])
         )
-        self.probed_rhs = mix(rhs.U, rhs.D @ self.pencils[1].space.inner(rhs.V, probes[1]))
+        self.Y: np.ndarray | None = None
 
     def step(self, poles: Poles, tol: float) -> None:
         self.left.extend(poles.left, tol)
@@ -91,10 +102,24 @@ class _Projection:
         C = -left.source @ self.rhs.D @ adjoint(right.source)
         C = hermitian_part(C) if self.hermitian else C
         Y = SchurSolver(terms, False, float).solve(C, self.hermitian)
-        pencil, V = self.pencils[0], left.vectors
-        sample = multiply(pencil.A, mix(V, Y @ right.probed_E))
-        sample += pencil.mass(mix(V, Y @ right.probed_A)) + self.probed_rhs
-        return partial(self._assemble, Y), sample
+        self.Y = Y
+        return partial(self._assemble, Y), self._sample(0, Y)
+
+    def models(self, sample: np.ndarray) -> tuple[Ritz, Ritz]:
+        """The spectral content of the residual, given its product with the probes."""
+        left = self.left.model(sample)
+        if self.hermitian or self.Y is None:
+            return left, left if self.hermitian else self.right.model(self.rhs.V)
+        return left, self.right.model(self._sample(1, adjoint(self.Y)))
+
+    def _sample(self, index: int, Y: np.ndarray) -> np.ndarray:
+        """The residual (0), or its adjoint (1), times the other side's probes."""
+        own, other = (self.right, self.left) if index else (self.left, self.right)
+        D, V = adjoint(self.rhs.D) if index else self.rhs.D, own.vectors[:, : len(Y)]
+        known = slice(Y.shape[1])
+        sample = multiply(own.pencil.A, mix(V, Y @ other.probed_E[known]))
+        sample = sample + own.pencil.mass(mix(V, Y @ other.probed_A[known]))
+        return sample + mix(own.start, D @ other.probed_start)
 
     def _assemble(self, Y: np.ndarray) -> LowRank:
         U = np.ascontiguousarray(self.left.vectors[:, : Y.shape[0]])
@@ -106,14 +131,17 @@ def _iterate(problem: Problem, rhs: LowRank, schedule: list[Poles], watch: Watch
     """Extend the space until the residual, sampled by random probes, is well within tolerance."""
     state, planner, space = _Projection(problem, rhs), problem.planner, problem.pencils[0].space
     queue, residual, target = deque(schedule), watch.size, 0.4 * watch.tol
-    limit, floor = problem.column_limit(rhs), 0
+    limit, floor = column_limit(problem, rhs), 0
+    if not queue:
+        models = state.left.model(rhs.U), state.right.model(rhs.V)
+        queue += planner.adaptive(models, rhs.rank, state.real, residual / target, 0)
     while True:
         planner.hold(queue)
         state.step(queue.popleft(), 0.01 * problem.tol)
         complete = state.left.complete and state.right.complete
         due = not queue or complete or watch.steps + 1 >= watch.maxiter
-        build, sample = None, state.probed_rhs
-        if due or (problem.definite and (watch.steps + 1) % _STRIDE == 0):
+        build, sample = None, rhs.U
+        if due or (problem.planner.intervals and (watch.steps + 1) % _STRIDE == 0):
             try:
                 build, sample = state.solve()
             except LinAlgError:  # a projection of a stable pencil can be singular; go on
@@ -121,18 +149,18 @@ def _iterate(problem: Problem, rhs: LowRank, schedule: list[Poles], watch: Watch
             else:
                 before = watch.least
                 residual = float(np.sqrt(abs(space.inner(sample, sample).trace()) / _PROBES))
-                rounding = problem.rounding_level(build.args[0])
+                rounding = 10 * EPS * problem.terms.norm * frobenius(build.args[0])
                 floor = floor + 1 if 0.5 * before < residual < rounding else 0
         watch.record(residual, build)
         if build is not None and (residual <= target or complete or floor >= 2):
             problem.finish()
-            return problem.compress(build(), max(0.3 * watch.tol, 0.3 * residual))[0]
+            return shortened(problem, build(), max(0.3 * watch.tol, 0.3 * residual))[0]
         if complete:
             raise ConvergenceError("the Krylov space is complete, but its projection is singular")
         watch.require_hope()
         if max(state.left.size, state.right.size) + 2 * rhs.rank > limit:
-            raise problem.not_low_rank(min(state.left.size, state.right.size))
+            raise not_low_rank(min(state.left.size, state.right.size))
         if not queue:
-            models = state.left.model(sample), state.right.model(sample)
+            models = state.models(sample)
             problem.require_stable(models)
             queue += planner.adaptive(models, rhs.rank, state.real, residual / target, watch.steps)

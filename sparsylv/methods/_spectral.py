@@ -6,7 +6,7 @@ from .._dense.eigen_solver import EigenSolver
 from .._equations import TwoTerm
 from .._registry import Options, Solver
 from .._structure import Side, Structure, structure_of
-from ._dense_support import cubic, dense_estimate, dense_terms, scaled_solver, too_large
+from ._dense_support import cubic, dense_estimate, dense_terms, direct_solver, too_large
 
 
 @dataclass(frozen=True)
@@ -35,4 +35,4 @@ class Spectral:
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Diagonalize the coefficients."""
         terms = dense_terms(equation, structure_of(equation))
-        return scaled_solver(equation, EigenSolver(terms, equation._discrete, equation.dtype).solve)
+        return direct_solver(equation, EigenSolver(terms, equation._discrete, equation.dtype).solve)

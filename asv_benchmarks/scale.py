@@ -1,0 +1,53 @@
+"""Time, peak memory and multigrid steps as the mesh is refined, at tol 1e-8.
+
+Each case runs in a process of its own, so that its peak memory, assembly included, is its own.
+"""
+
+import multiprocessing
+import resource
+import sys
+from statistics import mean
+
+from benchmarks import family
+from timing import header, row, timed
+
+import sparsylv as sv
+from sparsylv._pencils.iterative import IterativeFactor
+
+CASES = [("heat2d", k, "auto") for k in (316, 1000)]
+CASES += [("heat3d", 20, "amg"), ("heat3d", 40, "amg"), ("heat3d", 80, "auto")]
+
+
+def measure(name, k, linear_solver):
+    build, steps, solve = getattr(sv.gallery, name), [], IterativeFactor.solve
+
+    def counting(factor, *arguments):
+        x = solve(factor, *arguments)
+        steps.append(factor.steps)
+        return x
+
+    sv.solve(family.lyapunov(build(16)), linear_solver="amg" if name == "heat3d" else "direct")
+    IterativeFactor.solve = counting
+    model = build(k)
+
+    def run():
+        solution = sv.solve(family.lyapunov(model), tol=1e-8, linear_solver=linear_solver)
+        return solution.X.rank, solution.residual, solution.iterations
+
+    seconds, (rank, residual, iterations) = timed(run)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    inner = f"{mean(steps[-iterations:]):.1f}, {max(steps[-iterations:])}" if steps else "direct"
+    size = f"{len(model[2]):,}"
+    row(f"{name}({k})", size, seconds, peak / 2**30, rank, residual, iterations, inner)
+
+
+if __name__ == "__main__":
+    header(
+        "model", "n", "seconds", "peak GiB", "rank", "residual", "ADI steps", "CG steps: mean, most"
+    )
+    for case in CASES:
+        process = multiprocessing.get_context("spawn").Process(target=measure, args=case)
+        process.start()
+        process.join()

@@ -1,0 +1,97 @@
+"""Sums of any number of terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Matrix, as_matrix
+from .base import Equation, as_right_factor
+from .terms import Term, once_each
+
+
+class MultiTerm(Equation):
+    """Σ Aᵢ X Bᵢ = C.
+
+    Parameters
+    ----------
+    terms : sequence of (Aᵢ, Bᵢ)
+        Each array_like, sparse, a LinearOperator, or None for the identity.
+    C : array_like, sparse or LowRank
+        A `LowRank` gives a `LowRank` X, although X is held in full while it is computed.
+
+    Examples
+    --------
+    >>> MultiTerm([([[2.0]], None), (None, [[3.0]]), ([[1.0]], [[1.0]])], [[12.0]]).residual([[2]])
+    0.0
+    """
+
+    _kind = "multi-term"
+
+    def __init__(self, terms: Sequence[tuple[Any, Any]], C: Any) -> None:
+        pairs = _as_pairs(terms)
+        coefficients: dict[str, Matrix] = {}
+        known: dict[int, Matrix] = {id(None): None}  # a matrix that is passed twice is held once
+        for number, pair in enumerate(pairs, 1):
+            for letter, value in zip("AB", pair, strict=True):
+                if id(value) not in known:
+                    known[id(value)] = as_matrix(value, f"{letter}{number}")
+                coefficients[f"{letter}{number}"] = known[id(value)]
+        rhs_shape = getattr(C, "shape", None) or np.shape(C) or (1, 1)
+        if len(rhs_shape) != 2:
+            raise ValueError(f"C must be two-dimensional, but has shape {rhs_shape}")
+        rows, m = _common_shape(coefficients, "A", rhs_shape[0])
+        n, columns = _common_shape(coefficients, "B", rhs_shape[1])
+        self._pairs = [
+            (coefficients[f"A{number}"], coefficients[f"B{number}"])
+            for number in range(1, len(pairs) + 1)
+        ]
+        turned = once_each(lambda B: as_right_factor(B, "each B"))
+        held = [Term(1.0, A, turned(B)) for A, B in self._pairs]
+        super().__init__(held, coefficients, ((m, n), (rows, columns)), C)
+
+    @property
+    def terms(self) -> list[tuple[Matrix, Matrix]]:
+        """The pairs (Aᵢ, Bᵢ), each an ndarray, a CSR array, a `LinearOperator` or None."""
+        return list(self._pairs)
+
+    @property
+    def C(self) -> Any:
+        """The right-hand side, as an ndarray, a CSR array or a `LowRank`."""
+        return self._rhs
+
+    def _formula(self) -> str:
+        parts = (
+            f"{self._shown(f'A{i}', f'A{i} ')}X{self._shown(f'B{i}', f' B{i}')}"
+            for i in range(1, len(self._pairs) + 1)
+        )
+        return f"{' + '.join(parts)} = C"
+
+
+def _as_pairs(terms: Any) -> list[Any]:
+    try:
+        pairs = list(terms)
+    except TypeError:
+        raise TypeError(
+            f"terms must be a list of pairs (A, B), not {type(terms).__name__}"
+        ) from None
+    if not pairs:
+        raise ValueError("terms must hold at least one pair (A, B)")
+    for number, pair in enumerate(pairs, 1):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"terms must be a list of pairs (A, B), but item {number} is no pair")
+    return pairs
+
+
+def _common_shape(coefficients: dict[str, Matrix], letter: str, size: int) -> tuple[int, int]:
+    """The one shape of the matrices on a side; that of the identity if all are None."""
+    side = {name: M for name, M in coefficients.items() if name[0] == letter}
+    first = next((name for name, M in side.items() if M is not None), None)
+    if first is None:
+        return size, size
+    shape = side[first].shape
+    for name, M in side.items():
+        if shape[0] != shape[1] if M is None else M.shape != shape:
+            other = "is None, the identity" if M is None else f"has shape {M.shape}"
+            raise ValueError(f"{name} {other}, but {first} has shape {shape}")
+    return shape[0], shape[1]

@@ -1,0 +1,60 @@
+"""Follows an iteration's residual: reports it, keeps the best iterate, and calls a halt."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._errors import ConvergenceError, MaxiterError
+from .._registry import Report
+from ._problem import Problem
+
+_MAXITER = 2000
+_PATIENCE = 120  # steps in which the residual must fall by a tenth
+_DIVERGED = 1e16
+
+
+class Watch:
+    """The state of one run. Residuals are absolute, for a right-hand side of norm `size`."""
+
+    def __init__(self, problem: Problem, size: float, report: Report) -> None:
+        self.problem, self.size, self.report = problem, size, report
+        self.tol = problem.tol * size
+        self.maxiter = problem.options.maxiter or _MAXITER
+        self.steps, self.least, self.latest = 0, size, size
+        self.best: Callable[[], Any] | None = None
+        self._mark = 0, size  # the last step that made clear progress, and its residual
+
+    @property
+    def growing(self) -> bool:
+        """Whether the residual is well above its best."""
+        return self.latest > 100 * self.least
+
+    def record(self, residual: float, iterate: Callable[[], Any] | None) -> None:
+        """Count a step. `iterate` builds its X, should that be needed."""
+        self.steps, self.latest = self.steps + 1, residual
+        if residual < self.least and iterate is not None:
+            self.least, self.best = residual, iterate
+        if residual < 0.9 * self._mark[1]:
+            self._mark = self.steps, residual
+        self.report(residual / self.size)
+
+    def require_hope(self) -> None:
+        """Raise unless another step is allowed and could help."""
+        problem = self.problem
+        if not self.latest < _DIVERGED * self.size:
+            error = problem.unstable()
+            error.args = (f"the iteration diverged, so unless it is far from normal, {error}",)
+            raise error
+        if self.steps >= self.maxiter:
+            kind = MaxiterError if problem.options.maxiter else ConvergenceError
+            raise kind(f"it stopped at maxiter = {self.maxiter}; X may not be of low rank")
+        if self.steps - self._mark[0] >= _PATIENCE:
+            if not problem.lyapunov:
+                cause = "The spectra of the two sides may overlap or touch"
+            elif problem.equation._discrete:
+                cause = "The spectral radius may be 1 or more, or very close to 1"
+            else:
+                cause = "The pencil may be unstable, or have eigenvalues near the imaginary axis"
+            raise ConvergenceError(
+                f"stagnation: {_PATIENCE} steps made no progress. {cause}; "
+                "then X is not of low rank"
+            )
