@@ -6,12 +6,18 @@ from functools import partial
 from time import perf_counter
 
 import numpy as np
-from benchmarks import dense, family
+from benchmarks import family
 from benchmarks.family import heat1d
 from timing import header, row, timed
 
 import sparsylv as sv
 from sparsylv.gallery import convection2d, heat2d, heat3d
+
+
+def random_stable(n):
+    A, Q = np.random.default_rng(n).standard_normal((2, n, n))
+    return sv.Lyapunov(A / np.sqrt(n) - 1.1 * np.eye(n), Q + Q.T)
+
 
 CASES = {
     "Lyapunov, 1D heat": lambda: family.lyapunov(heat1d(50)),
@@ -21,7 +27,7 @@ CASES = {
     "Lyapunov, 2D flow, small": lambda: family.lyapunov(convection2d(15, 50)),
     "Lyapunov, 2D flow, medium": lambda: family.lyapunov(convection2d(35, 100)),
     "Lyapunov, 3D heat": lambda: family.lyapunov(heat3d(25)),
-    "Lyapunov, dense random": lambda: sv.Lyapunov(*dense.small_equations(300)),
+    "Lyapunov, dense random": lambda: random_stable(300),
     "discrete Lyapunov, 1D heat": lambda: family.discrete_lyapunov(heat1d(2000)),
     "discrete Lyapunov, 2D flow": lambda: family.discrete_lyapunov(convection2d(100)),
     "discrete Lyapunov, 3D heat": lambda: family.discrete_lyapunov(heat3d(20)),

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ._equations.terms import Terms, once_each
 from ._lowrank import LowRank, from_factors
@@ -76,7 +77,7 @@ def factored(X: np.ndarray, hermitian: bool, spaces: tuple[Space, Space]) -> Low
     rows, columns = _balance(abs(X))
     X = X / rows[:, None] / columns
     if hermitian:
-        values, vectors = np.linalg.eigh(X)
+        values, vectors = scipy.linalg.eigh(X, driver="evd", check_finite=False)
         order = np.argsort(-abs(values), kind="stable")
         values, left, right = values[order], vectors[:, order], None
     else:

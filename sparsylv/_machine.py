@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -110,6 +110,11 @@ def serial_blas() -> Iterator[None]:
             limit.holders -= 1
             if not limit.holders:
                 limit.restore()
+
+
+def blas_for(size: int) -> AbstractContextManager[None]:
+    """One BLAS thread for matrices of this size, if they are too small to gain from more."""
+    return serial_blas() if size < 500 else nullcontext()
 
 
 def side_by_side(

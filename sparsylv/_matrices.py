@@ -49,7 +49,7 @@ def adjoint(matrix: Matrix) -> Matrix:
         return None
     if isinstance(matrix, LinearOperator):
         return matrix.H
-    return matrix.conj().T.tocsr() if sp.issparse(matrix) else matrix.conj().T
+    return matrix.conj(copy=False).T.tocsr() if sp.issparse(matrix) else matrix.conj().T
 
 
 def dense(matrix: Matrix) -> Any:
@@ -185,12 +185,19 @@ def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
     matrix = normalised(matrix, matrix.dtype)[0]
     root = np.sqrt(abs(matrix.diagonal()))
     if sp.issparse(matrix):
-        gap = (abs(matrix - adjoint(matrix)) - 16 * eps * abs(matrix)).tocoo()
-        return bool((gap.data <= 16 * eps * root[gap.row] * root[gap.col]).all())
+        mirror = adjoint(matrix)
+        patterns = [(M.indptr, M.indices) for M in (matrix, mirror)]
+        if all(map(np.array_equal, *patterns)):  # the usual case, and much the quicker
+            rows, columns = np.repeat(root, np.diff(matrix.indptr)), root[matrix.indices]
+            gaps = abs(matrix.data - mirror.data) - 16 * eps * abs(matrix.data)
+        else:
+            gap = (abs(matrix - mirror) - 16 * eps * abs(matrix)).tocoo()
+            rows, columns, gaps = root[gap.row], root[gap.col], gap.data
+        return bool((gaps <= 16 * eps * rows * columns).all())
     for start in range(0, len(matrix), 64):
-        rows = slice(start, start + 64)
-        band, mirror = matrix[rows, start:], adjoint(matrix[start:, rows])
-        room = abs(band) + np.outer(root[rows], root[start:])
+        part = slice(start, start + 64)
+        band, mirror = matrix[part, start:], adjoint(matrix[start:, part])
+        room = abs(band) + np.outer(root[part], root[start:])
         if (abs(band - mirror) > 16 * eps * room).any():
             return False
     return True

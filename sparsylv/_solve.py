@@ -24,6 +24,7 @@ from ._errors import (
 )
 from ._inputs import as_count, as_tolerance
 from ._lowrank import LowRank
+from ._machine import blas_for
 from ._monitor import Monitor
 from ._pencils.build import check_linear_solver
 from ._registry import Method, Options, Solver
@@ -195,7 +196,7 @@ class Prepared:
                 continue
             monitor = Monitor(method.name, tol, self._progress, self._callback, start)
             try:
-                with self._lock, monitor:
+                with self._lock, monitor, blas_for(max(equation.shape)):
                     solver = self._solver(equation, method, tol, kind, monitor)
                     if only_setup:
                         return None
@@ -255,12 +256,8 @@ def _is_negative_gramian(equation: Equation, result: Checked) -> bool:
     structure = structure_of(equation)
     if structure.kind != "lyapunov" or structure.left.storage != "sparse":
         return False
-    return (
-        structure.semidefinite
-        and result.X.rank > 0
-        and bool(result.X.trace() < 0)
-        and bool((result.X.D.diagonal().real < 0).all())
-    )
+    signs = result.X.D.diagonal().real if structure.semidefinite else np.zeros(0)
+    return signs.size > 0 and bool((signs < 0).all())
 
 
 def _hands_over(error: Exception, method: Method) -> bool:

@@ -83,6 +83,20 @@ def multiply(M: Matrix, block: np.ndarray) -> np.ndarray:
     return out
 
 
+def plus_product(start: np.ndarray, weight: complex, M: Matrix, block: np.ndarray) -> np.ndarray:
+    """start + weight · M @ block, with no tall temporary."""
+    product = _ready(M, block)
+    weight = weight if weight.imag else weight.real
+    out = np.empty(start.shape, np.result_type(start, product[1], weight))
+
+    def task(rows: range) -> None:
+        for chunk in _chunks(rows, 4 * _CHUNK):
+            np.add(start[chunk], weight * _rows(product, chunk), out=out[chunk])
+
+    _over_rows(len(out), 16.0 * out.size, task)
+    return out
+
+
 def mix(block: np.ndarray, small: np.ndarray) -> np.ndarray:
     """block @ small, for a tall block."""
     out = np.empty((len(block), small.shape[1]), np.result_type(block, small))

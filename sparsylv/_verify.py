@@ -111,7 +111,8 @@ def _as_factors(equation: Equation, X: np.ndarray, room: float) -> LowRank:
     factors, exponent = factored(double(X), equation._hermitian, equation._spaces)._normalised()
     rhs, rhs_exponent = equation._rhs._normalised()
     size = scaled(np.float64(rhs._norm()), rhs_exponent - exponent - equation._terms.exponent)
-    return compress(factors, equation._terms, room * size)[0]._scaled(exponent)
+    with serial_blas():
+        return compress(factors, equation._terms, room * size)[0]._scaled(exponent)
 
 
 def _conformed(equation: Equation, X: LowRank) -> LowRank:

@@ -43,7 +43,8 @@ def test_amg_builds_once_relaxes_and_leaves_the_random_state(inner_steps, monkey
     assert gramian_residual(A, E, B, solution.X.factor()) <= 1e-10
     assert built == [1]
     steps = inner_steps[-solution.iterations :]
-    assert max(steps[-5:]) < min(steps[:5]) <= 20
+    assert max(steps) <= 20
+    assert sum(steps[-5:]) < sum(steps[:5]) / 2
     assert all(map(np.array_equal, state, np.random.get_state()[1:3]))  # noqa: NPY002
 
 

@@ -5,34 +5,45 @@ lane. A panel serves every strip while it is in cache, four columns at a time.
 """
 
 from .jit import Array, at, kernel
-from .lanes import WIDTH, load, minus, plus, store, zero
+from .lanes import WIDTH, load, minus, plus, prefetch, store, zero
 from .multifrontal import Fronts
+
+_AHEAD = 1024  # entries of the factor between a prefetch and its use
 
 
 @kernel
-def pack(block: Array, order: Array, scale: Array, column: int, x: Array) -> None:
-    """Copy the rows `order` of `block`, times `scale`, from `column` on, into the strips x."""
-    for strip in range(x.shape[0]):
-        start = column + strip * WIDTH
-        count = min(WIDTH, block.shape[1] - start)
-        for i in range(len(order)):
-            source = at(block, order[i] * block.shape[1] + start)
-            target = at(x, (strip * len(order) + i) * WIDTH)
-            for j in range(WIDTH):
-                target[j] = source[j] * scale[i] if j < count else 0.0
+def pack(block: Array, transposed: bool, order: Array, scale: Array, column: int, x: Array) -> None:
+    """Copy the rows `order` of `block`, times `scale`, from `column` on, into the strips x.
+
+    If `transposed`, the array holds the block's transpose.
+    """
+    strips, n, _ = x.shape
+    k = block.size // n
+    down, across = (1, n) if transposed else (k, 1)
+    for i in range(n):
+        source = at(block, order[i] * down + column * across)
+        for strip in range(strips):
+            target, start = at(x, (strip * n + i) * WIDTH), strip * WIDTH
+            if column + start + WIDTH <= k and not transposed:
+                store(target, 0, plus(zero(source), scale[i], load(source, start)))
+            else:
+                for j in range(WIDTH):
+                    inside = column + start + j < k
+                    target[j] = source[(start + j) * across] * scale[i] if inside else 0.0
 
 
 @kernel
 def unpack(x: Array, rank: Array, column: int, block: Array) -> None:
     """Copy the rows `rank` of the strips x into `block`, from `column` on."""
-    for strip in range(x.shape[0]):
-        start = column + strip * WIDTH
-        count = min(WIDTH, block.shape[1] - start)
-        for i in range(len(rank)):
-            source = at(x, (strip * len(rank) + rank[i]) * WIDTH)
-            target = at(block, i * block.shape[1] + start)
-            for j in range(WIDTH):
-                if j < count:
+    n, k = block.shape
+    for i in range(n):
+        for strip in range(x.shape[0]):
+            start = column + strip * WIDTH
+            source, target = at(x, (strip * n + rank[i]) * WIDTH), at(block, i * k + start)
+            if start + WIDTH <= k:
+                store(target, 0, load(source, 0))
+            else:
+                for j in range(k - start):
                     target[j] = source[j]
 
 
@@ -52,6 +63,9 @@ def forward(fronts: Fronts, L: Array, pivots: Array, x: Array, work: Array) -> N
             for j in range(s):
                 column = at(L, fronts.panel_start[node] + j * m)
                 last = j | 3
+                if not strip and last >= s:
+                    for i in range(0, m, 8):
+                        prefetch(column, _AHEAD + i)
                 solved = plus(zero(w), 1.0 / column[j], load(w, j * WIDTH))
                 store(w, j * WIDTH, solved)
                 for i in range(j + 1, last + 1 if last < s else m):
@@ -61,6 +75,7 @@ def forward(fronts: Fronts, L: Array, pivots: Array, x: Array, work: Array) -> N
                     x2 = load(w, (j - 2) * WIDTH)
                     x3 = load(w, (j - 3) * WIDTH)
                     for i in range(j + 1, m):
+                        prefetch(column, max(m, _AHEAD - 3 * m) + 4 * i)
                         total = minus(load(w, i * WIDTH), column[i], solved)
                         total = minus(minus(total, column[i - m], x1), column[i - 2 * m], x2)
                         store(w, i * WIDTH, minus(total, column[i - 3 * m], x3))
@@ -84,12 +99,16 @@ def backward(fronts: Fronts, U: Array, x: Array, work: Array) -> None:
             for j in range(s - 1, -1, -1):
                 column = at(U, fronts.panel_start[node] + j * m)
                 last = j | 3
+                if not strip and last >= s:
+                    for i in range(0, m, 8):
+                        prefetch(column, i - _AHEAD)
                 total = load(w, j * WIDTH)
                 if j == last:
                     x1 = load(w, (j - 1) * WIDTH)
                     x2 = load(w, (j - 2) * WIDTH)
                     x3 = load(w, (j - 3) * WIDTH)
                     for i in range(j + 1, m):
+                        prefetch(column, 4 * i - max(7 * m, _AHEAD + 3 * m))
                         known = load(w, i * WIDTH)
                         total = minus(total, column[i], known)
                         x1 = minus(x1, column[i - m], known)

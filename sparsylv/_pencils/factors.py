@@ -17,7 +17,8 @@ from .._tall import multiply
 from .analysis import Analysis
 
 _STABLE = 40 * EPS  # the componentwise backward error that a solve must reach
-_STRIPS = 4  # solved together
+_STRIPS = 4  # solved together, or as many more as fit the cache
+_CACHE = 2**18  # bytes
 _SLICE = 4e9  # flops between two returns to Python, where Ctrl-C is answered
 
 
@@ -40,11 +41,16 @@ class Factor:
         self.dtype = np.dtype(matrix.dtype)
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
-        """M⁻¹ block. An iterative solver may stop at the relative residual `tol`."""
+        """M⁻¹ block, for a block stored by rows or by columns; the result is stored by rows.
+
+        An iterative solver may stop at the relative residual `tol`.
+        """
         raise NotImplementedError
 
     def apply_inverse(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         """`solve` for a block of any type; to a real matrix, a complex column is two."""
+        if block.dtype == self.dtype and block.flags.f_contiguous and block.flags.writeable:
+            return self.solve(block, tol)
         block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
         return self.solve(block.view(self.dtype), tol).view(block.dtype)
 
@@ -112,16 +118,25 @@ class Multifrontal(Factor):
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         fronts, (n, k) = self.analysis.fronts, block.shape
-        result, strips = np.empty_like(block), -(-k // WIDTH)
-        parallel = self.analysis.entries > 3e5
-        together = max(1, min(_STRIPS, -(-strips // 2) if parallel else strips))
+        result, strips = np.empty((n, k), self.dtype), -(-k // WIDTH)
+        parallel = self.analysis.entries * strips > 6e5
+        most = max(_STRIPS, _CACHE // (n * WIDTH * self.dtype.itemsize))
+        together = max(1, min(most, -(-strips // 2) if parallel else strips))
+        transposed = not block.flags.c_contiguous
         # With U = Lᴴ, solving Lᵀ x̄ = ȳ needs no conjugate of the factor.
         conjugate = self.definite and self.dtype.kind == "c"
 
         def sweep(strip: int) -> None:
             x = np.empty((min(together, strips - strip), n, WIDTH), self.dtype)
             work = np.empty(WIDTH * self.analysis.largest_front, self.dtype)
-            sweeps.pack(block, fronts.order, self.scales, strip * WIDTH, x)
+            sweeps.pack(
+                block.T if transposed else block,
+                transposed,
+                fronts.order,
+                self.scales,
+                strip * WIDTH,
+                x,
+            )
             sweeps.forward(fronts, self.L, self.pivots, x, work)
             if conjugate:
                 np.conjugate(x, out=x)

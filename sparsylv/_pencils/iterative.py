@@ -42,8 +42,13 @@ class IterativeFactor(Factor):
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         size = frobenius(block)
         if not size:
-            return np.zeros_like(block)
-        system = self._apply, self.precondition, block / size, max(tol, _FINEST)
+            return np.zeros(block.shape, block.dtype)
+        system = (
+            self._apply,
+            self.precondition,
+            np.divide(block, size, order="C"),
+            max(tol, _FINEST),
+        )
         converged = False
         if self.definite:
             x, self.steps, converged = block_cg(*system, self.maxiter)

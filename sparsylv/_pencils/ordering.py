@@ -14,23 +14,23 @@ from scipy.sparse.linalg import spilu
 from .analysis import EliminationTree, elimination_tree, inverse
 from .costs import Fill
 
-# What dissection typically saves over a whole solve, in factorizations and block solves.
-_FACTORIZATIONS_SAVED = 2.5
-_SOLVES_SAVED = 8.0
+# Nominal seconds that dissection saves over a whole solve: it halves the flops of some eight
+# factorizations, and takes a quarter off the entries that they and fifty solves go through.
+_SAVED_BY_FLOP = 1.3e-10
+_SAVED_BY_ENTRY = 3e-8
 
 
 def best_tree(graph: Any, predicted: Fill) -> EliminationTree:
     """Order a symmetric pattern that includes its diagonal."""
     price = 3e-6 * graph.shape[0] + 3e-7 * graph.nnz  # of dissection, in nominal seconds
 
-    def worthwhile(fill: Fill) -> bool:
-        costs = fill.costs(hermitian=True)
-        return _FACTORIZATIONS_SAVED * costs.factor + _SOLVES_SAVED * costs.solve(4) > price
+    def worthwhile(fill: Fill, price: float) -> bool:
+        return _SAVED_BY_FLOP * fill.flops + _SAVED_BY_ENTRY * fill.entries > price
 
-    if worthwhile(predicted):
+    if worthwhile(predicted, 0.75 * price):  # it then also saves the time of minimum degree
         return elimination_tree(graph, _dissection(graph))
     tree = elimination_tree(graph, _minimum_degree(graph))
-    if worthwhile(Fill(graph.shape[0], tree.entries, tree.flops / 2)):
+    if worthwhile(Fill(graph.shape[0], tree.entries, tree.flops / 2), price):
         return min(tree, elimination_tree(graph, _dissection(graph)), key=lambda t: t.flops)
     return tree
 

@@ -9,7 +9,8 @@ from numpy.linalg import LinAlgError
 
 from .._errors import SingularShiftError
 from .._inputs import Matrix
-from .._machine import side_by_side
+from .._kernels.lanes import WIDTH
+from .._machine import side_by_side, workers
 from .._matrices import combine, common_type, is_hermitian
 from .._structure import Side
 from .._tall import Space, multiply
@@ -17,6 +18,7 @@ from .costs import Costs
 from .factors import Factor
 
 MASS = math.inf  # the shift that stands for E alone
+_LARGE = 2**28  # bytes
 
 
 def shifted(side: Side, shift: complex) -> tuple[Matrix, bool]:
@@ -65,6 +67,18 @@ class Pencil:
             return self.solve(self._key(shift), block.conj(), tol).conj()
         return self.factor(shift).apply_inverse(block, tol)
 
+    def solve_each(
+        self, shifts: tuple[float, ...], block: np.ndarray, tol: float
+    ) -> list[np.ndarray]:
+        """`solve` for several real shifts that are held, side by side."""
+        factors = [self.factor(shift) for shift in shifts]
+        return side_by_side(lambda factor: factor.apply_inverse(block, tol), factors)
+
+    def has_threads_to_spare(self, columns: int) -> bool:
+        """Whether a solve is long, yet too narrow to be shared between threads."""
+        long = self.backend.concurrent and self.backend.costs.first_columns > 1e-3
+        return long and columns <= WIDTH and workers() > 1
+
     def factor(self, shift: complex) -> Factor:
         """The factor that serves a shift."""
         self.hold([shift])
@@ -86,6 +100,16 @@ class Pencil:
                 del self._factors[shift]
         factors = side_by_side(self.new_factor, missing, self.parallel)
         self._factors.update(zip(missing, factors, strict=True))
+
+    def hold_few(self) -> None:
+        """From now on, hold no more large factors than threads can work on at once.
+
+        That suits poles whose order is free. Memory that is used over and over is also quicker
+        than memory that the system has yet to provide.
+        """
+        each = self.backend.costs.memory * (1 if self.real else 2)
+        if each > _LARGE:
+            self.backend.memory = min(self.backend.memory, (max(2, workers()) + 0.5) * each)
 
     def release(self, shifts: Iterable[complex] | None = None) -> None:
         """Free the factors of these shifts, or of all."""

@@ -17,6 +17,7 @@ from .ritz import Ritz
 from .survey import Survey
 
 _MOST_POLES = 64
+_SHORT = 0.1  # cycles by which the worst-case count may be cut, as the worst case is rare
 _PAIRED = 12  # Ritz values a side whose poles are tried in every pairing
 _HORIZON = 8  # steps planned from one set of Ritz values
 _TRUST = 1e-2  # nor are these believed past this reduction of the residual
@@ -81,22 +82,29 @@ class Planner:
         ratio, typical = self.intervals.ratio, np.array([math.pi])
         factor, step = np.sum([self._costs(side, typical, columns) for side in (0, 1)], axis=0)
 
+        for pencil in self.pencils if self.repeats == 1 else ():
+            pencil.hold_few()
+
         def cycles(count: int) -> float:
             rate = min(max(contraction(1.0, ratio, count), 1e-100), 1 - 1e-9)
             return max(1.0, math.log(tol) / (2 * math.log(rate)))
 
+        def cost(count: int) -> float:
+            """Poles are factored two at a time. Only a cycle that is held whole can end early."""
+            whole = all(pencil.fits([math.pi] * count) for pencil in self.pencils)
+            rounds = cycles(count) if whole else math.ceil(cycles(count) - _SHORT)
+            return float((count + count % 2) * factor[0] + count * rounds * step[0])
+
         if count is None:
             count, best = 1, math.inf
             for trial in range(1, _MOST_POLES + 1):
-                cost = trial * (factor[0] + step[0] * cycles(trial))
-                if cost < best:
-                    count, best = trial, cost
-                elif cost > 1.02 * best:
+                if (price := cost(trial)) < best:
+                    count, best = trial, price
+                elif trial > count + 4:
                     break
-        rounds = min(math.ceil(cycles(count)), 10_000)
-        return self._within_memory(self._steps(self.intervals, count), rounds)
+        return self._within_memory(self._steps(self.intervals, count), min(cycles(count), 1e4))
 
-    def _within_memory(self, poles: list[Poles], rounds: int) -> list[Poles]:
+    def _within_memory(self, poles: list[Poles], cycles: float) -> list[Poles]:
         """Steps commute, so poles that cannot all be held take their turns group by group."""
         size = len(poles)
         while size > 1 and not all(
@@ -104,6 +112,7 @@ class Planner:
             for side, pencil in enumerate(self.pencils)
         ):
             size -= 1
+        rounds = math.ceil(cycles if size == len(poles) else cycles - _SHORT)
         groups = (poles[start : start + size] for start in range(0, len(poles), size))
         return [step for group in groups for step in group * rounds]
 

@@ -7,6 +7,7 @@ the last compression. The remaining tenth covers rounding errors and inexact sol
 
 from collections import deque
 from collections.abc import Callable
+from itertools import islice
 from typing import TypeAlias
 
 from .._lowrank import LowRank
@@ -58,7 +59,13 @@ class Stepper:
                 )
         problem.planner.hold(self.queue)
         self.taken.append(self.queue.popleft())
-        state.step(self.taken[-1], tol)
+        step = self.taken[-1]
+        # Steps commute, so the one to pair with may come from a little further on.
+        partner = next((p for p in islice(self.queue, 4) if state.can_pair(step, p)), None)
+        if partner is not None:
+            self.queue.remove(partner)
+            self.queue.appendleft(partner)
+        state.step(step, tol, partner)
 
 
 def iterate(

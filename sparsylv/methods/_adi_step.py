@@ -12,11 +12,12 @@ import numpy as np
 import scipy.linalg
 
 from .._lowrank import LowRank
+from .._machine import side_by_side
 from .._matrices import adjoint, frobenius, noise, scaled
 from .._pencils.pencil import MASS, Pencil
 from .._shifts.planner import Poles
 from .._shifts.ritz import Ritz, ritz
-from .._tall import join, mix, multiply
+from .._tall import join, mix, multiply, plus_product
 from .._truncation import directions, gram_root
 
 _SKETCH = 4  # columns of a block that go into the Ritz basis
@@ -30,27 +31,46 @@ class _Side:
         self.pencil, self.W = pencil, W
         self.blocks: list[np.ndarray] = []
         self.recent: deque[np.ndarray] = deque()
+        self.ahead: tuple[float, np.ndarray] | None = None  # a pole, and its solve with W
         self.window = float(_WINDOW)
 
     def single(self, shift: complex, gamma: complex, tol: float) -> np.ndarray:
         """One step. Returns c, where V = c · the new block."""
-        V = self.pencil.solve(shift, self.W, tol)
-        self._add([V], V * (gamma if gamma.imag else gamma.real))
+        ahead, self.ahead = self.ahead, None
+        V = ahead[1] if ahead and ahead[0] == shift else self.pencil.solve(shift, self.W, tol)
+        self._add([V], gamma, V)
         return np.ones((1, 1))
+
+    def single_and_ahead(self, shift: float, following: float, tol: float) -> None:
+        """A Hermitian step, with the solve for the one after it done at the same time.
+
+        By partial fractions, that step's block is a combination of two solves with this W.
+        """
+        V, other = self.pencil.solve_each((shift, following), self.W, tol / 4)
+        self._add([V], -2 * shift, V)
+        self.ahead = (
+            following,
+            plus_product(other, 2 * shift / (following - shift), None, other - V),
+        )
+
+    def transform(self, small: np.ndarray) -> None:
+        """Replace W by W · small."""
+        self.W = mix(self.W, small)
+        self.ahead = self.ahead and (self.ahead[0], mix(self.ahead[1], small))
 
     def double(self, shift: complex, gamma: complex, tol: float) -> np.ndarray:
         """A step and its conjugate, in real blocks S. Returns c, where Vⱼ = Σᵢ Sᵢ cᵢⱼ.
 
         S₂ is (A + s̄E)⁻¹ E (A + sE)⁻¹ W, which for a complex s is −Im V₁ / Im s.
         """
-        V = self.pencil.solve(shift, self.W, tol)
+        V, self.ahead = self.pencil.solve(shift, self.W, tol), None
         if shift.imag:
             first, second = np.ascontiguousarray(V.real), V.imag * (-abs(gamma) / shift.imag)
         else:
             first, second = V, self.pencil.solve(shift, self.pencil.mass(V), tol) * abs(gamma)
         size, turn = abs(gamma), 1j * shift.imag
         weight = size + 2 * gamma.imag * shift.imag / size
-        self._add([first, second], 2 * gamma.real * first + weight * second)
+        self._add([first, second], 1.0, 2 * gamma.real * first + weight * second)
         return np.array([[1, 1], [-turn / size, (turn + gamma) / size]])
 
     def power(self, weight: float, tol: float) -> None:
@@ -58,8 +78,8 @@ class _Side:
         self.blocks.append(self.pencil.solve(MASS, self.W, tol))
         self.W = weight * multiply(self.pencil.A, self.blocks[-1])
 
-    def _add(self, blocks: list[np.ndarray], change: np.ndarray) -> None:
-        self.W = self.W + self.pencil.mass(change)
+    def _add(self, blocks: list[np.ndarray], weight: complex, change: np.ndarray) -> None:
+        self.W = plus_product(self.W, weight, self.pencil.E, change)
         self.blocks += blocks
         self.recent += blocks
         self.window = min(self.window + 0.2, 3 * _WINDOW)
@@ -91,13 +111,33 @@ class Iterate:
         self.cores: list[np.ndarray] = []
         self.dropped = 0.0  # a bound on the residual that W D Tᴴ no longer holds
 
-    def step(self, poles: Poles, tol: float) -> None:
+    def can_pair(self, first: Poles, second: Poles) -> bool:
+        """Whether two steps' solves can go side by side: far apart, so that little cancels."""
+        pencil, s, t = self.left.pencil, first.left, second.left
+        if self.right is not self.left or self.left.ahead or s.imag or t.imag:
+            return False
+        apart = abs(s - t) > 0.5 * abs(s)
+        return apart and pencil.holds(t) and pencil.has_threads_to_spare(len(self.D))
+
+    def step(self, poles: Poles, tol: float, following: Poles | None = None) -> None:
+        """Take a step. `following` is the next one, if `can_pair` allows it."""
         s, t = poles
         gamma = -(s + t.conjugate())
         double = self.real and bool(s.imag or t.imag)
         advance = _Side.double if double else _Side.single
-        left = advance(self.left, s, gamma, tol)
-        right = left if self.right is self.left else advance(self.right, t, gamma.conjugate(), tol)
+        if following is not None:
+            self.left.single_and_ahead(s.real, following.left.real, tol)
+            left = right = np.ones((1, 1))
+        elif self.right is self.left:
+            left = right = advance(self.left, s, gamma, tol)
+        else:
+            pencils = self.left.pencil, self.right.pencil
+            left, right = side_by_side(
+                lambda task: advance(*task, tol),
+                [(self.left, s, gamma), (self.right, t, gamma.conjugate())],
+                pencils[0] is not pencils[1]
+                and all(pencil.has_threads_to_spare(len(self.D)) for pencil in pencils),
+            )
         core = left * [gamma, gamma.conjugate()][: len(left)] @ adjoint(right)
         self.cores.append(np.kron(core.real if self.real else core, self.D))
 
@@ -117,9 +157,9 @@ class Iterate:
         found = directions(left, self.D, right)
         rank = max(1, found.rank_within(allowance))
         if 0 < rank < len(self.D) and len(found.sizes):
-            self.left.W = mix(self.left.W, found.left[:, :rank])
+            self.left.transform(found.left[:, :rank])
             if right is not None:
-                self.right.W = mix(self.right.W, found.right[:, :rank])
+                self.right.transform(found.right[:, :rank])
             self.D = np.diag(found.signs[:rank])
             self.dropped += found.tail()[rank]
         elif right is not None and (shift := _imbalance(left, right)):

@@ -34,9 +34,9 @@ def sweep_estimate(structure: Structure, sweeps: float) -> float:
     for side, columns in ((structure.left, n), (structure.right, m)):
         work = replace(sweep_workload(structure), solves=sweeps, columns=columns)
         seconds += min(predicted_seconds(side, work))
-        seconds += sweeps * (4e-9 * m * n + 2e-10 * side.nonzeros * columns)
+        seconds += sweeps * (1e-8 * m * n + 2e-10 * side.nonzeros * columns)
     if not (structure.left.definite and structure.right.definite):
-        seconds = 0.12 + 1.6 * seconds
+        seconds = 0.05 + 1.25 * seconds
     return seconds * (2.5 if structure.dtype.kind == "c" else 1)
 
 

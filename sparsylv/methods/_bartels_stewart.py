@@ -23,7 +23,7 @@ class BartelsStewart:
     def estimate(self, structure: Structure) -> float | str:
         """Nominal seconds, or the reason for declining."""
         return dense_estimate(
-            structure, lambda side: cubic(side, 2e9 if side.generalized else 2.5e9)
+            structure, lambda side: cubic(side, 1.8e9 if side.generalized else 2e9)
         )
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:

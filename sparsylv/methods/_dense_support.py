@@ -25,9 +25,11 @@ def dense_estimate(structure: Structure, decomposition: Callable[[Side], float])
         return f"it does not solve {structure.kind} equations"
     m, n = structure.shape
     sides = {id(side): side for side in (structure.left, structure.right)}.values()
-    seconds = sum(map(decomposition, sides)) + m * n * (m + n) / 6e9 + m * n / 2e7
+    times = sorted(map(decomposition, sides))
+    seconds = times[-1] + 0.25 * sum(times[:-1])  # two decompositions run side by side
+    seconds += m * n * (m + n) / 1.1e10 + m * n / 2e7
     if structure.rhs_rank is not None:
-        seconds += 1e-3 + m * n * min(m, n) / (6e9 if structure.hermitian else 2e9)
+        seconds += 3e-3 + m * n * (min(m, n) + 900) / (7e9 if structure.hermitian else 2.5e9)
     return 3e-4 + seconds * (3 if structure.dtype.kind == "c" else 1)
 
 

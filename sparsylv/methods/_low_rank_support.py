@@ -33,7 +33,7 @@ def low_rank_estimate(structure: Structure, work: Workload, passes: float) -> fl
         seconds += passes * side.size * columns**2 / 5e10 + min(columns, 600) ** 3 / 8e8
     if not (structure.left.definite and structure.right.definite):
         # Nothing bounds the steps now, so small problems had better be dense.
-        seconds = 0.12 + 2.5 * seconds
+        seconds = 0.06 + 1.8 * seconds
     return seconds * (2.5 if structure.dtype.kind == "c" else 1)
 
 

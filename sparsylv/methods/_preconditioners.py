@@ -25,7 +25,7 @@ from ._problem import Problem
 from ._sparse_dense import SparseDense
 from ._spectral import Spectral
 
-_REDUCTION = 0.03  # what the sweeps leave of a residual
+_REDUCTION = 0.01  # what the sweeps leave of a residual
 _MOST_SWEEPS = 60
 _APPLICATIONS = 15  # of the preconditioner, in a typical solve
 

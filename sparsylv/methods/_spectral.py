@@ -27,7 +27,7 @@ class Spectral:
 
         def decomposition(side: Side) -> float:
             if definite:
-                return cubic(side, 6e9 if side.generalized else 1e10)
+                return cubic(side, 7e9 if side.generalized else 1.2e10)
             return cubic(side, 1.2e9)
 
         return dense_estimate(structure, decomposition)
