@@ -2,8 +2,21 @@
 
 from . import gallery, linalg, methods
 from ._choice import explain
-from ._equations import DiscreteLyapunov, DiscreteSylvester, Lyapunov, MultiTerm, Sylvester
+from ._diagnostics import diagnose
+from ._equations import (
+    DiscreteLyapunov,
+    DiscreteSylvester,
+    LinearEquation,
+    Lyapunov,
+    MultiTerm,
+    Sylvester,
+    Unknown,
+    integral,
+    unvec,
+    vec,
+)
 from ._errors import AccuracyWarning, ConvergenceError, SingularEquationError
+from ._general import solve_general
 from ._lowrank import LowRank
 from ._registry import available_methods, register_method
 from ._solution import Solution
@@ -17,19 +30,26 @@ __all__ = [
     "ConvergenceError",
     "DiscreteLyapunov",
     "DiscreteSylvester",
+    "LinearEquation",
     "LowRank",
     "Lyapunov",
     "MultiTerm",
     "SingularEquationError",
     "Solution",
     "Sylvester",
+    "Unknown",
     "available_methods",
+    "diagnose",
     "explain",
     "gallery",
+    "integral",
     "linalg",
     "methods",
     "prepare",
     "register_method",
     "solve",
+    "solve_general",
     "spectral_terms",
+    "unvec",
+    "vec",
 ]

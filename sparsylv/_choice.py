@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from ._equations import Equation
+from ._equations import Equation, LinearEquation
 from ._registry import Method, TooLarge, as_method, available_methods, registered
 from ._structure import Structure, structure_of
 
@@ -38,7 +38,7 @@ class Explanation:
         return "\n".join(lines)
 
 
-def explain(equation: Equation) -> Explanation:
+def explain(equation: Equation | LinearEquation) -> Explanation:
     """The structure found in an equation, the method `solve` would choose, and each one's verdict.
 
     Nothing is factored or solved. Estimates come from operation counts for a nominal machine.
@@ -51,7 +51,7 @@ def explain(equation: Equation) -> Explanation:
     'adi'
     """
     require_equation(equation)
-    structure = structure_of(equation)
+    structure = structure_of(equation._flat)
     verdicts = _verdicts(structure)
     chosen = next(
         (name for name, verdict in verdicts.items() if not isinstance(verdict, str)), None
@@ -61,7 +61,7 @@ def explain(equation: Equation) -> Explanation:
 
 def require_equation(equation: Any) -> None:
     """Raise TypeError for anything but an equation."""
-    if not isinstance(equation, Equation):
+    if not isinstance(equation, Equation | LinearEquation):
         raise TypeError(
             "equation must be an equation object, such as sparsylv.Lyapunov(A, Q), not "
             f"{type(equation).__name__}"
@@ -90,6 +90,12 @@ def candidates(equation: Equation, named: Method | None, linear_solver: Any) -> 
     willing = [methods[name] for name, verdict in verdicts.items() if not isinstance(verdict, str)]
     if not willing:
         reasons = "".join(f"\n  {name}: {verdict}" for name, verdict in verdicts.items())
+        unknowns = math.prod(structure.shape)
+        if structure.equations != unknowns:
+            raise ValueError(
+                f"there are {structure.equations:,} equations for {unknowns:,} unknowns, too many "
+                "for a dense solve; use sparsylv.solve_general"
+            )
         if any(isinstance(verdict, TooLarge) for verdict in verdicts.values()):
             raise MemoryError(
                 "no method can solve this equation in the memory there is; give the right-hand "

@@ -82,7 +82,11 @@ class SingularShiftError(LinAlgError):
 
 def singular(cause: str, pair: tuple[complex, complex] | None = None) -> SingularEquationError:
     """The error for an equation that is singular because of `cause`."""
-    return SingularEquationError(f"the equation has no unique solution: {cause}", pair)
+    return SingularEquationError(
+        f"the equation has no unique solution: {cause}. sparsylv.solve_general tells whether "
+        "it has any, and gives them all",
+        pair,
+    )
 
 
 def number(value: complex) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ._choice import candidates, needs_separation, require_equation, resolve
-from ._equations import Equation
+from ._equations import Equation, LinearEquation
 from ._errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -37,7 +37,7 @@ _FATAL_TO_ITERATIONS = UnstableError, NotLowRankError, InnerSolveError
 
 
 def solve(
-    equation: Equation,
+    equation: Equation | LinearEquation,
     *,
     method: Any = "auto",
     tol: float | None = None,
@@ -50,7 +50,7 @@ def solve(
 
     Parameters
     ----------
-    equation : Sylvester, Lyapunov, DiscreteSylvester, DiscreteLyapunov or MultiTerm
+    equation : Sylvester, Lyapunov, DiscreteSylvester, DiscreteLyapunov, MultiTerm or LinearEquation
     method : str or method object, optional
         A name from `available_methods`, or an object from `sparsylv.methods` with its own
         options. "auto" takes the cheapest method that applies, and the next if that breaks down.
@@ -104,7 +104,7 @@ def solve(
 
 
 def prepare(
-    equation: Equation,
+    equation: Equation | LinearEquation,
     *,
     method: Any = "auto",
     tol: float | None = None,
@@ -141,7 +141,7 @@ class Prepared:
 
     def __init__(
         self,
-        equation: Equation,
+        equation: Equation | LinearEquation,
         method: Any = "auto",
         tol: float | None = None,
         maxiter: int | None = None,
@@ -176,17 +176,40 @@ class Prepared:
         return f"Prepared({self._equation})"
 
     def _solve(
-        self, equation: Equation, only_setup: bool = False, where: str = "", stacklevel: int = 3
+        self,
+        equation: Equation | LinearEquation,
+        only_setup: bool = False,
+        quiet: bool = False,
+        where: str = "",
+        stacklevel: int = 3,
     ) -> Any:
+        """The solution in the user's shapes. `where` begins the warning, unless that is `quiet`."""
+        tol = self._tol
+        if tol is None:
+            tol = 1e-10 if np.finfo(equation.dtype).bits == 64 else 1e-4
+        try:
+            solution = self._first_success(equation._flat, tol, only_setup)
+        except ConvergenceError as error:
+            if isinstance(error.solution, Solution) and equation is not equation._flat:
+                error.solution = replace(error.solution, X=equation._shaped(error.solution.X))
+            raise
+        if solution is None:
+            return None
+        if solution.residual > tol and not quiet:
+            warnings.warn(_accuracy_warning(solution, tol, where), stacklevel=stacklevel)
+        return replace(solution, X=equation._shaped(solution.X))
+
+    def _first_success(self, equation: Equation, tol: float, only_setup: bool) -> Solution | None:
         """Try the candidates in turn, until one succeeds or fails in a way that is final."""
         start = perf_counter()
         eps = float(np.finfo(equation.dtype).eps)
-        tol = (1e-10 if eps < 1e-10 else 1e-4) if self._tol is None else self._tol
         kind = eps, isinstance(equation._rhs, LowRank)
         methods = candidates(equation, self._named, self._options.linear_solver)
         # What is already set up is the cheapest, whatever it would cost afresh.
         methods.sort(key=lambda method: (method.name, kind) not in self._solvers)
-        if 0 in equation.shape or (not only_setup and _is_zero(equation._rhs)):
+        if (0 in equation.shape and 0 in equation._rhs_shape) or (
+            not only_setup and _is_zero(equation._rhs)
+        ):
             timings = dict.fromkeys(("setup", "solve", "check", "total"), 0.0)
             return Solution(zero(equation), 0.0, methods[0].name, timings=timings)
         failures: dict[str, Exception] = {}
@@ -211,8 +234,6 @@ class Prepared:
                 iterations_failed += needs_separation(method)
                 hopeless |= iterations_failed > 1 or isinstance(error, _FATAL_TO_ITERATIONS)
             else:
-                if solution.residual > tol:
-                    warnings.warn(_accuracy_warning(solution, tol, where), stacklevel=stacklevel)
                 return replace(solution, notes=_notes(failures))
         raise _most_telling(failures)
 
@@ -268,7 +289,7 @@ def _hands_over(error: Exception, method: Method) -> bool:
         return True
     if isinstance(error, Warning) or type(method).__module__.startswith(f"{__package__}."):
         return False
-    warnings.warn(f"method {method.name!r} failed: {error!r}", RuntimeWarning, stacklevel=4)
+    warnings.warn(f"method {method.name!r} failed: {error!r}", RuntimeWarning, stacklevel=5)
     return True
 
 

@@ -1,5 +1,6 @@
 """What a method needs to know about an equation in order to bid for it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -104,9 +105,12 @@ class Structure:
     Attributes
     ----------
     kind : str
-        "lyapunov", "sylvester", "discrete-lyapunov", "discrete-sylvester" or "multi-term".
+        "lyapunov", "sylvester", "discrete-lyapunov", "discrete-sylvester", "multi-term", or
+        "linear" for a `LinearEquation`, whose unknowns then form one column.
     shape : tuple of int
         The shape of X.
+    equations : int
+        The number of entries in the right-hand side.
     dtype : numpy.dtype
         The type of X.
     left, right : Side
@@ -123,6 +127,7 @@ class Structure:
 
     kind: str
     shape: tuple[int, int]
+    equations: int
     dtype: np.dtype
     left: Side
     right: Side
@@ -158,6 +163,7 @@ def structure_of(equation: Equation) -> Structure:
     return Structure(
         kind=equation._kind,
         shape=equation.shape,
+        equations=math.prod(equation._rhs_shape),
         dtype=equation.dtype,
         left=left,
         right=right,

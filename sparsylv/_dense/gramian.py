@@ -3,14 +3,13 @@
 from functools import partial
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 
 from .._equations.terms import Terms
 from .._errors import UnstableError, number
 from .._kernels.hammarling import factor_columns
-from .._matrices import adjoint, frobenius
-from .forms import Form, between, triangular_form
+from .._matrices import frobenius
+from .forms import between, triangular_form
+from .reordering import without_blocks
 from .solver import DenseSolver
 
 _INVERTIBLE = 200.0  # a factor cannot be refined, so only so good an E is inverted
@@ -24,7 +23,7 @@ class GramianSolver:
             terms, discrete, float, partial(triangular_form, condition=_INVERTIBLE)
         )
         solver.require_regular()
-        self.form = form = _without_blocks(solver.left)
+        self.form = form = without_blocks(solver.left)
         self.real = solver.dtype.kind == "f"
         T, S = form.T, form.S
         if discrete:  # A X Aᴴ − E X Eᴴ = ½ (A − E) X (A + E)ᴴ + its adjoint, with no inverse
@@ -51,27 +50,3 @@ class GramianSolver:
         if self.real and B.dtype.kind == "f":  # Z Zᴴ is real, so it is Re Z Re Zᵀ + Im Z Im Zᵀ
             Z = np.asarray(np.linalg.qr(np.vstack([Z.real.T, Z.imag.T]), mode="r")).T
         return np.ascontiguousarray(Z)
-
-
-def _without_blocks(form: Form) -> Form:
-    """The complex triangular form. Rotating a real Schur form is the cheapest way to it."""
-    T, n = form.T.astype(complex), len(form.T)
-    S = None if form.S is None else form.S.astype(complex)
-    blocks = np.flatnonzero(T.diagonal(-1))
-    if not len(blocks):
-        return Form(T, S, form.W, form.Z, form.alpha, form.beta, form.amplification)
-    left, right = (sp.lil_array(sp.eye_array(n, dtype=complex)) for _ in range(2))
-    for i in blocks:
-        block = np.s_[i : i + 2, i : i + 2]
-        if S is None:
-            left[block] = right[block] = scipy.linalg.schur(T[block], "complex")[1]
-        else:
-            left[block], right[block] = scipy.linalg.qz(T[block], S[block], "complex")[2:]
-    left, right = adjoint(left.tocsr()), right.tocsr()
-    T = np.ascontiguousarray(np.triu(left @ T @ right))
-    S = None if S is None else np.ascontiguousarray(np.triu(left @ S @ right))
-    W, Z = (
-        M if isinstance(M, np.ndarray) else between(M, np.eye(n), None) for M in (form.W, form.Z)
-    )
-    beta = np.ones(n, complex) if S is None else S.diagonal().copy()
-    return Form(T, S, left @ W, Z @ right, T.diagonal().copy(), beta, form.amplification)

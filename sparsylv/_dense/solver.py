@@ -1,5 +1,6 @@
 """A dense two-term equation in triangular form: solves, refinement and the test for singularity."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -13,6 +14,7 @@ from .._errors import SingularEquationError, number, singular
 from .._kernels.schur import closest_pair
 from .._machine import side_by_side
 from .._matrices import (
+    adjoint,
     common_type,
     frobenius,
     hermitian_part,
@@ -67,9 +69,21 @@ class DenseSolver:
             self.left, self.right = side_by_side(form, pencils, balanced)
         self.amplification = max(self.left.amplification, self.right.amplification)
         self.u, self.v = (term.weight for term in terms.terms)
-        right = self.right
-        P, R = (right.T, right.S) if discrete else (right.S, right.T)
-        self.triangles = Terms((Term(self.u, self.left.T, P), Term(self.v, self.left.S, R)))
+        self.triangles = self.triangles_of(self.left, self.right)
+
+    def triangles_of(self, left: Form, right: Form) -> Terms:
+        """The operator in the bases of two forms."""
+        P, R = (right.T, right.S) if self.discrete else (right.S, right.T)
+        return Terms((Term(self.u, left.T, P), Term(self.v, left.S, R)))
+
+    def adjoint(self) -> "DenseSolver":
+        """The solver for the adjoint operator, from the same decompositions."""
+        other = copy.copy(self)
+        other.__dict__.pop("diagonals", None)
+        other.terms = self.terms.mapped(adjoint)
+        other.left, other.right = self.left.adjoint(), self.right.adjoint()
+        other.triangles = self.triangles_of(other.left, other.right)
+        return other
 
     @cached_property
     def diagonals(self) -> tuple[np.ndarray, ...]:

@@ -14,25 +14,31 @@ _TILE = 200  # rows and columns; smaller tiles make inefficient matrix products
 _MOST_TILES = 12  # a side
 
 
+class Substitution:
+    """Carries out lists of the kernel's tasks on Y, for the equation Σ triangles(X) = Y."""
+
+    def __init__(self, triangles: Terms, Y: np.ndarray) -> None:
+        identity = np.empty((0, 0), Y.dtype)
+        self.Y = Y
+        self.arguments = [identity if x is None else x for term in triangles.terms for x in term]
+        self.products = any(L is not None and R is not None for _, L, R in triangles.terms)
+
+    def __call__(self, steps: list[tuple[int, ...]]) -> None:
+        work = np.empty(SCRATCH + self.products * self.Y.size, self.Y.dtype)
+        tasks = np.empty((triangular.TASKS, 9), np.int64)
+        for row, step in zip(tasks, reversed(steps), strict=False):
+            row[: len(step)] = step
+        triangular.back_substitute(*self.arguments, self.Y, work, tasks, len(steps))
+
+
 def back_substitute(triangles: Terms, Y: np.ndarray, hermitian: bool) -> np.ndarray:
     """Overwrite Y with the solution of Σ triangles(X) = Y.
 
     The leaves do not gain from a threaded BLAS. Where each term has one matrix, the tiles on an
     antidiagonal are independent at no extra cost, and are solved side by side instead.
     """
-    m, n = Y.shape
-    identity = np.empty((0, 0), Y.dtype)
-    arguments = [identity if x is None else x for term in triangles.terms for x in term]
-    products = any(term.left is not None and term.right is not None for term in triangles.terms)
-
-    def run(steps: list[tuple[int, ...]]) -> None:
-        work = np.empty(SCRATCH + products * Y.size, Y.dtype)
-        tasks = np.empty((triangular.TASKS, 9), np.int64)
-        for row, step in zip(tasks, reversed(steps), strict=False):
-            row[: len(step)] = step
-        triangular.back_substitute(*arguments, Y, work, tasks, len(steps))
-
-    if hermitian or products or min(m, n) < 4 * _TILE or workers() == 1:
+    (m, n), run = Y.shape, Substitution(triangles, Y)
+    if hermitian or run.products or min(m, n) < 4 * _TILE or workers() == 1:
         run([(SOLVE_HERMITIAN if hermitian else SOLVE, 0, m, 0, n)])
         return Y
     rows, columns = _tiles(triangles.terms[0].left), _tiles(triangles.terms[1].right)

@@ -1,15 +1,24 @@
 """The equations: validated data, the operator, and the residual."""
 
 from .base import Equation
+from .expressions import Unknown
+from .integral import integral
+from .linear import LinearEquation
 from .multi_term import MultiTerm
 from .two_term import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester, TwoTerm
+from .vectors import unvec, vec
 
 __all__ = [
     "DiscreteLyapunov",
     "DiscreteSylvester",
     "Equation",
+    "LinearEquation",
     "Lyapunov",
     "MultiTerm",
     "Sylvester",
     "TwoTerm",
+    "Unknown",
+    "integral",
+    "unvec",
+    "vec",
 ]

@@ -20,6 +20,7 @@ from .._matrices import (
     largest_entry,
     normalised,
     scaled,
+    storage,
 )
 from .._tall import Space
 from .terms import Term, Terms
@@ -78,6 +79,43 @@ class Equation:
         other = copy.copy(self)
         other._set_rhs(rhs)
         return other
+
+    @property
+    def _flat(self) -> "Equation":
+        """The equation that methods see; only a `LinearEquation` has another than itself."""
+        return self
+
+    def _shaped(self, X: Any) -> Any:
+        """An X of `_flat`, as the user gets it."""
+        return X
+
+    _shaped_rhs = _shaped
+
+    def _unshaped(self, X: Any) -> np.ndarray:
+        """The user's X as an array for `_flat`."""
+        return np.asarray(dense(self._as_operand(X, "X", self.shape)))
+
+    def _adjoint(self) -> Self:
+        """The equation of the adjoint of a square operator, with the same right-hand side."""
+        other = copy.copy(self)
+        other._terms, other._facts = self._terms.mapped(adjoint), {}
+        return other
+
+    def _uncertainty(self) -> tuple[float, float]:
+        """The size that rounding errors in Σ terms are relative to, and any error beyond them."""
+        return self._terms.norm, 0.0
+
+    def matrix(self) -> Any:
+        """K with K vec X = vec L(X): a CSR array if all coefficients are sparse, else an ndarray.
+
+        Raises
+        ------
+        MemoryError
+            If it cannot fit; `operator` needs no such room.
+        """
+        sparse = storage(*self._coefficients.values()) == "sparse"
+        K = scaled(self._terms.matrix(self.shape, self._rhs_shape, sparse), self._terms.exponent)
+        return K.astype(common_type(*self._coefficients.values(), np.empty(0, self.dtype).real))
 
     def _as_operand(self, value: Any, name: str, shape: tuple[int, int]) -> Any:
         if isinstance(value, LinearOperator):
@@ -147,7 +185,7 @@ class Equation:
 
     def _at_rounding_level(self, X: Any, residual: float) -> bool:
         """Whether X solves an equation that differs from this one by rounding errors only."""
-        (x_norm, x), (size, c) = _norm_parts(X), _norm_parts(self._rhs)
+        (x_norm, x), (size, c) = norm_parts(X), norm_parts(self._rhs)
         growth = _ratio(self._terms.norm * x_norm, x + self._terms.exponent, size, c)
         allowance = 20 + 2 * math.sqrt(min(max(self.shape), 2500))
         return residual <= allowance * float(np.finfo(self.dtype).eps) * (1 + growth) < math.inf
@@ -200,7 +238,8 @@ def dense_parts(matrix: Any) -> tuple[np.ndarray, int]:
     return normalised(double(dense(matrix)))
 
 
-def _norm_parts(matrix: Any) -> tuple[float, int]:
+def norm_parts(matrix: Any) -> tuple[float, int]:
+    """(s, e) with ‖matrix‖_F = s · 2^e."""
     if isinstance(matrix, LowRank):
         matrix, exponent = matrix._normalised()
         return matrix._norm(), exponent

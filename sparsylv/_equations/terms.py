@@ -1,18 +1,22 @@
 """The operator X ↦ Σ wᵢ Lᵢ X Rᵢᴴ, scaled so that nothing in it overflows."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._inputs import Matrix
 from .._lowrank import LowRank
+from .._machine import require_memory
 from .._matrices import (
     adjoint,
+    common_type,
     congruence,
+    dense,
     double,
     exactly_hermitian,
     frobenius,
@@ -95,6 +99,22 @@ class Terms:
             total = total + term(X)
         return total
 
+    def matrix(self, shape: tuple[int, int], rhs_shape: tuple[int, int], sparse: bool) -> Any:
+        """The Kronecker matrix of Σ terms, for X and its image of these shapes."""
+        identities = [sp.eye_array(size, format="csr") for size in shape]
+        first, last = self.terms[0], self.terms[-1]
+        if sparse and len(self.terms) == 2 and first.right is None and last.left is None:
+            A, B = (
+                identities[i] if M is None else M for i, M in enumerate((first.left, last.right))
+            )
+            _require_sparse(A.nnz * shape[1] + B.nnz * shape[0])
+            return sp.csr_array(sp.kronsum(first.weight * A, last.weight * B.conj(), format="csr"))
+        full = [
+            (w, identities[0] if L is None else L, identities[1] if R is None else R)
+            for w, L, R in self.terms
+        ]
+        return kronecker_matrix(full, (math.prod(rhs_shape), math.prod(shape)), sparse)
+
     def low_rank_gap(self, X: LowRank, a: float, C: LowRank, b: float) -> tuple[float, float]:
         """‖a·Σ terms(X) − b·C‖_F and ‖C‖_F, from one QR factorization a side.
 
@@ -111,6 +131,29 @@ class Terms:
         for term in self.terms:
             gap = gap + a * term.weight * left[id(term.left)] @ X.D @ adjoint(right[id(term.right)])
         return frobenius(gap), frobenius(source)
+
+
+def kronecker_matrix(terms: Sequence[tuple[Any, ...]], shape: tuple[int, int], sparse: bool) -> Any:
+    """Σ weight · R̄ ⊗ L over (weight, L, R), as CSR or as an array."""
+    if sparse:
+        _require_sparse(sum(float(L.nnz) * R.nnz for _, L, R in terms))
+        parts = (w * sp.csr_array(sp.kron(R.conj(), L, format="csr")) for w, L, R in terms)
+        return sum(parts, sp.csr_array(shape))
+    dtype = common_type(np.empty(0), *(M for term in terms for M in term[1:]))
+    require_memory(
+        2.5 * dtype.itemsize * shape[0] * shape[1],
+        f"the {shape[0]:,} × {shape[1]:,} Kronecker matrix",
+        "use operator(), which is matrix-free",
+    )
+    total = np.zeros(shape, dtype)
+    for weight, L, R in terms:
+        total += np.kron(weight * dense(R).conj(), dense(L))
+    return total
+
+
+def _require_sparse(entries: float) -> None:
+    job = f"a Kronecker matrix with {entries:,.0f} nonzeros"
+    require_memory(50.0 * entries, job, "use operator(), which is matrix-free")
 
 
 _SOURCE = -1

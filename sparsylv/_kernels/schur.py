@@ -79,6 +79,6 @@ def closest_pair(a: Array, p: Array, e: Array, r: Array, eps: float) -> tuple[fl
             gap = abs(total.real) + abs(total.imag)
             if gap <= eps * (abs(first.real) + abs(first.imag)):
                 return 0.0, i, j
-            if gap < least:
-                least, row, column = gap, i, j
+            if gap < 1.5 * least and abs(total) < least:
+                least, row, column = abs(total), i, j
     return least, row, column

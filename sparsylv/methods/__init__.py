@@ -8,6 +8,7 @@ from ._adi import ADI
 from ._bartels_stewart import BartelsStewart
 from ._gmres import GMRES
 from ._hammarling import Hammarling
+from ._kronecker import Kronecker
 from ._rational_krylov import RationalKrylov
 from ._smith import Smith
 from ._sparse_dense import SparseDense
@@ -20,6 +21,7 @@ __all__ = [
     "BartelsStewart",
     "Direct",
     "Hammarling",
+    "Kronecker",
     "Method",
     "Options",
     "RationalKrylov",
@@ -38,5 +40,6 @@ for _method in (
     RationalKrylov,
     SparseDense,
     GMRES,
+    Kronecker,
 ):
     register_method(_method)

@@ -59,9 +59,11 @@ class GMRES:
         """Nominal seconds, or the reason for declining."""
         if structure.kind in TWO_TERM:
             return sweep_estimate(structure, sweeps=75)
-        if structure.kind != "multi-term" or not (structure.left.square and structure.right.square):
+        if not (structure.left.square and structure.right.square):
             return "it needs as many equations as unknowns, and square coefficients"
         m, n = structure.shape
+        if structure.kind == "linear":  # with no preconditioner, a last resort
+            return 1 + 1e-3 * m
         return 0.01 + m * n * (2e-6 + min(m + n, 4000) / 4e8)
 
     @staticmethod

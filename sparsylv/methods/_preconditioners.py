@@ -35,6 +35,8 @@ def automatic(equation: Equation, options: Options) -> Map | None:
     if isinstance(equation, TwoTerm):
         full = equation._with_rhs(sp.csr_array(equation.shape))
         return _two_terms(full, options, sweeps_first=structure_of(full).left.storage != "dense")
+    if equation._kind == "linear":
+        return None
     terms = _merged(list(equation._terms.terms))
     terms.sort(key=lambda term: -_size(term, equation.shape))
     if not isinstance(options.linear_solver, str | Direct | AMG):

@@ -1,0 +1,80 @@
+"""Complex triangular forms, and moving their eigenvalues."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+from scipy.linalg.lapack import ztgexc, ztrexc
+
+from .._matrices import adjoint
+from .forms import Form, between
+
+
+def without_blocks(form: Form) -> Form:
+    """The complex triangular form, with W and Z as arrays.
+
+    Rotating the 2 × 2 blocks of a real Schur form is the cheapest way to it.
+    """
+    n = len(form.T)
+    W, Z = (
+        M if isinstance(M, np.ndarray) else between(M, np.eye(n), None) for M in (form.W, form.Z)
+    )
+    T, S = form.T.astype(complex), None if form.S is None else form.S.astype(complex)
+    blocks = np.flatnonzero(T.diagonal(-1))
+    if len(blocks):
+        left, right = [np.eye(1)] * n, [np.eye(1)] * n
+        for i in blocks:
+            block = np.s_[i : i + 2, i : i + 2]
+            if S is None:
+                left[i] = right[i] = scipy.linalg.schur(T[block], "complex")[1]
+            else:
+                left[i], right[i] = scipy.linalg.qz(T[block], S[block], "complex")[2:]
+        starts = np.setdiff1d(np.arange(n), blocks + 1)
+        P, Q = (sp.csr_array(sp.block_diag([side[i] for i in starts])) for side in (left, right))
+        T, W, Z = np.triu(adjoint(P) @ T @ Q), adjoint(P) @ W, Z @ Q
+        S = None if S is None else np.triu(adjoint(P) @ S @ Q)
+    return _from_diagonals(form, T, S, W, Z)
+
+
+def _from_diagonals(
+    like: Form, T: np.ndarray, S: np.ndarray | None, W: np.ndarray, Z: np.ndarray
+) -> Form:
+    T, S = np.ascontiguousarray(T), None if S is None else np.ascontiguousarray(S)
+    beta = np.ones(len(T), complex) if S is None else S.diagonal().copy()
+    return replace(like, T=T, S=S, W=W, Z=Z, alpha=T.diagonal().copy(), beta=beta)
+
+
+def reordered(form: Form, order: np.ndarray) -> Form:
+    """The form with the eigenvalue `order[k]` at place k, by unitary swaps."""
+    n, W, Z = len(order), np.asarray(form.W), np.asarray(form.Z)
+    if (order == np.arange(n)).all():
+        return form
+    if form.S is None and not np.triu(form.T, 1).any():
+        return _from_diagonals(form, form.T[np.ix_(order, order)], None, W[order], Z[:, order])
+    T, S = form.T.copy("F"), None if form.S is None else form.S.copy("F")
+    P, Q = np.eye(n, dtype=complex, order="F"), np.eye(n, dtype=complex, order="F")
+    present = list(range(n))
+    for place, wanted in enumerate(order.tolist()):
+        found = present.index(wanted, place)
+        if found == place:
+            continue
+        present.insert(place, present.pop(found))
+        if S is None:
+            T, Q, failed = ztrexc(T, Q, found + 1, place + 1, overwrite_a=1, overwrite_q=1)
+            P = Q
+        else:
+            T, S, P, Q, failed = ztgexc(T, S, P, Q, *_TGEXC_BASE + np.array([found, place]))
+        if failed:
+            raise LinAlgError("two eigenvalues are too close to be swapped")
+    return _from_diagonals(form, T, S, adjoint(P) @ W, Z @ Q)
+
+
+def _first_index_of_tgexc() -> int:
+    """Whether SciPy's wrapper counts from 0 or from 1, read off what it does."""
+    T, identity = np.diag([1, 2, 3 + 0j]), np.eye(3, dtype=complex)
+    return int(abs(ztgexc(T, identity, identity, identity, 2, 1)[0][0, 0]) > 1.5)
+
+
+_TGEXC_BASE = _first_index_of_tgexc()

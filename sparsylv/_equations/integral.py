@@ -1,0 +1,132 @@
+"""Integral terms, which quadrature turns into a short sum of products."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._inputs import as_array
+from .._machine import require_memory
+from .._matrices import EPS, frobenius, norm_bound
+from .._truncation import svd
+from .expressions import Expression
+
+_ACCURACY = 1e-13  # asked of the quadrature, relative to the integral of the integrand's norm
+_USELESS = 1e-5
+
+
+def integral(U: Any, X: Expression, V: Any, *ranges: tuple[float, float]) -> Expression:
+    """∫ U(t, …) X V(t, …) dt …, as a term of a `LinearEquation`.
+
+    The integral is taken once, by adaptive Gauss–Kronrod quadrature, and its error estimate
+    enters the rank tolerance of `solve_general`.
+
+    Parameters
+    ----------
+    U, V : callable or array_like
+        Each is constant, or takes one number for each range and returns a matrix.
+    X : Unknown
+        Or an expression in unknowns, such as ``X.T``.
+    *ranges : (float, float)
+        The limits of each variable; they may be infinite.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> X = sv.Unknown((1, 1))
+    >>> term = sv.integral(lambda t: [[t]], X, lambda t: [[t]], (0, 3))
+    >>> sv.solve(sv.LinearEquation(term, X, [[18.0]])).X.round(12)
+    array([[2.]])
+    """
+    if not isinstance(X, Expression):
+        raise TypeError(f"X must be an Unknown or an expression in one, not {type(X).__name__}")
+    limits = _as_ranges(ranges)
+    inside = [_interior_point(*ends) for ends in limits]
+    (left, left_shape), (right, right_shape) = _sampler(U, "U", inside), _sampler(V, "V", inside)
+    require_memory(
+        800.0 * math.prod(left_shape + right_shape),
+        "the quadrature of this term",
+        "sum a quadrature rule of your own, as a MultiTerm",
+    )
+    _ = np.zeros(left_shape) @ X @ np.zeros(right_shape)  # the shapes must fit
+    size = _nested(lambda *t: frobenius(left(*t)) * frobenius(right(*t)), limits, 1e-300, 1e-3)[0]
+    # Entry ((i, j), (k, l)) is ∫ Uᵢⱼ Vₖₗ, and each singular triplet of that is one product.
+    moments, error = _nested(
+        lambda *t: np.outer(left(*t), right(*t)), limits, max(_ACCURACY * size, 1e-300), 0.0
+    )
+    if not error <= _USELESS * size < math.inf:
+        raise ValueError(
+            f"the integral did not converge (error {error:.1e}, size {size:.1e}); split its "
+            "ranges at any singularity"
+        )
+    lefts, weights, rights = svd(moments)
+    count = max(1, int(np.count_nonzero(weights > EPS * size)))
+    total: Any = sum(
+        (weights[k] * lefts[:, k]).reshape(left_shape) @ X @ rights[k].reshape(right_shape)
+        for k in range(count)
+    )
+    reach = sum(norm_bound(p.left) * norm_bound(p.right) for p in X._products)
+    first = total._products[0]
+    total._products[0] = replace(first, error=first.error + (error + 8 * EPS * size) * reach)
+    return Expression(total._products, total.shape)
+
+
+def _as_ranges(ranges: Any) -> list[tuple[float, float]]:
+    try:
+        limits = [(float(low), float(high)) for low, high in ranges]
+    except (TypeError, ValueError):
+        limits = []
+    if not limits or np.isnan(limits).any():
+        raise ValueError("ranges must be one pair (low, high) for each variable of integration")
+    return limits
+
+
+def _interior_point(low: float, high: float) -> float:
+    low, high = sorted((low, high))
+    if math.isinf(high - low):
+        return low + 0.6 if math.isfinite(low) else high - 0.6 if math.isfinite(high) else 0.6
+    return low + 0.6180339 * (high - low)
+
+
+def _sampler(
+    value: Any, name: str, point: list[float]
+) -> tuple[Callable[..., Any], tuple[int, ...]]:
+    """A function that gives checked values, and their shape."""
+    function = value if callable(value) else lambda *_: value
+    shape = np.atleast_2d(as_array(function(*point), name)).shape
+    if len(shape) != 2:
+        raise ValueError(f"{name} must give a matrix, but gives shape {shape}")
+
+    def sample(*t: float) -> np.ndarray:
+        matrix = np.atleast_2d(as_array(function(*t), f"{name}{t}", copy=False))
+        if matrix.shape != shape:
+            raise ValueError(f"{name}{t} has shape {matrix.shape}, but elsewhere it has {shape}")
+        return matrix
+
+    return sample, shape
+
+
+def _nested(
+    function: Callable[..., Any],
+    limits: list[tuple[float, float]],
+    absolute: float,
+    relative: float,
+) -> tuple[Any, float]:
+    """The iterated integral and an estimate of its error."""
+    from scipy.integrate import quad_vec  # slow to import, and needed nowhere else
+
+    (low, high), rest = limits[0], limits[1:]
+    length = abs(high - low) if 0 < abs(high - low) < math.inf else 1.0
+    errors = [0.0]
+
+    def inner(t: float) -> Any:
+        if not rest:
+            return function(t)
+        value, error = _nested(lambda *s: function(t, *s), rest, absolute / length, relative)
+        errors.append(error)
+        return value
+
+    value, error = quad_vec(inner, low, high, epsabs=absolute, epsrel=relative, limit=400)
+    return value, error + length * float(np.mean(errors))

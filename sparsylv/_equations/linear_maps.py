@@ -1,0 +1,212 @@
+"""The two kinds of operator behind a `LinearEquation`, both as maps between vectors."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._inputs import as_array
+from .._machine import require_memory
+from .._matrices import EPS, adjoint, common_type, frobenius, noise, norm_bound
+from .expressions import Expression, Product, Unknown
+from .terms import kronecker_matrix
+from .vectors import Shape, unvec
+
+_NONLINEAR = 1e-5  # a relative defect that no rounding or quadrature explains
+
+
+def _stacked(parts: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(part, order="F") for part in parts])
+
+
+class LinearMap:
+    """vec(X, Y, …) ↦ vec(C, F, …).
+
+    Attributes
+    ----------
+    error : float
+        How wrong its matrix may be in norm, beyond rounding.
+    size : float
+        The sum of the norms of its terms, where they are known; else 0.
+    has_adjoint : bool
+        Whether `backward` does without the explicit matrix.
+    """
+
+    shapes: list[Shape]
+    rhs_shapes: list[Shape]
+    coupled: bool  # whether the right-hand side is a tuple
+    dtype: np.dtype
+    error = size = 0.0
+    has_adjoint = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(map(math.prod, self.rhs_shapes)), sum(map(math.prod, self.shapes))
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def backward(self, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def matrix(self) -> Any:
+        raise NotImplementedError
+
+
+class ExpressionMap(LinearMap):
+    """A sum of products for each equation."""
+
+    def __init__(
+        self, expressions: list[Expression], unknowns: list[Unknown], coupled: bool
+    ) -> None:
+        self.shapes, self.coupled = [X.shape for X in unknowns], coupled
+        self.rhs_shapes = [expression.shape for expression in expressions]
+        index = {id(X): j for j, X in enumerate(unknowns)}
+        if len(index) < len(unknowns):
+            raise ValueError("shapes lists an Unknown twice")
+        self.products: list[tuple[int, int, Product]] = []
+        for i, expression in enumerate(expressions):
+            for product in expression._products:
+                if id(product.unknown) not in index:
+                    raise ValueError(
+                        f"operator holds an {product.unknown} that shapes does not list"
+                    )
+                self.products.append((i, index[id(product.unknown)], product))
+        each = [product for _, _, product in self.products]
+        self.dtype = common_type(np.empty(0), *(M for p in each for M in (p.left, p.right)))
+        self.error = sum(p.error for p in each)
+        self.size = sum(norm_bound(p.left) * norm_bound(p.right) for p in each)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        unknowns, sums = unvec(x, self.shapes), [np.zeros(shape) for shape in self.rhs_shapes]
+        for i, j, p in self.products:
+            sums[i] = sums[i] + p.left @ (unknowns[j].T if p.transposed else unknowns[j]) @ p.right
+        return _stacked(sums)
+
+    def backward(self, y: np.ndarray) -> np.ndarray:
+        sides, sums = unvec(y.conj(), self.rhs_shapes), [np.zeros(shape) for shape in self.shapes]
+        for i, j, p in self.products:
+            image = p.left.T @ sides[i] @ p.right.T
+            sums[j] = sums[j] + (image.T if p.transposed else image)
+        return _stacked(sums).conj()
+
+    def matrix(self) -> Any:
+        pairs = [(p.left, p.right) for _, _, p in self.products]
+        sparse = all(sp.issparse(M) for pair in pairs for M in pair)
+        if not sparse:
+            require_dense_matrix(self.shape, self.dtype)
+        rows = []
+        for i, rhs_shape in enumerate(self.rhs_shapes):
+            row = []
+            for j, shape in enumerate(self.shapes):
+                size = math.prod(rhs_shape), math.prod(shape)
+                block = sp.csr_array(size) if sparse else np.zeros(size)
+                swap = np.arange(size[1]).reshape(shape).ravel(order="F")  # vec X from vec Xᵀ
+                for p in (p for *place, p in self.products if place == [i, j]):
+                    part = kronecker_matrix([(1.0, p.left, adjoint(p.right))], size, sparse)
+                    block = block + (part[:, swap] if p.transposed else part)
+                row.append(block)
+            rows.append(row)
+        return sp.block_array(rows, format="csr") if sparse else np.block(rows)
+
+
+def require_dense_matrix(shape: tuple[int, int], dtype: np.dtype) -> None:
+    """Raise MemoryError unless an operator's matrix can be built."""
+    require_memory(
+        2.5 * dtype.itemsize * shape[0] * shape[1],
+        f"the {shape[0]:,} × {shape[1]:,} matrix of the operator",
+        "use operator(), which is matrix-free; a callable then needs its adjoint=",
+    )
+
+
+class CallableMap(LinearMap):
+    """The user's function, tried for shape and linearity before it is trusted."""
+
+    def __init__(
+        self,
+        operator: Callable[..., Any],
+        transposed: Callable[..., Any] | None,
+        shapes: list[Shape],
+        complex_rhs: bool,
+    ) -> None:
+        self.operator, self.transposed, self.shapes = operator, transposed, shapes
+        self.has_adjoint, self.dtype = transposed is not None, np.dtype(float)
+        count = sum(map(math.prod, shapes))
+        require_memory(100.0 * count, f"an unknown with {count:,} entries", "use LowRank equations")
+        x, y = noise(2, count)
+        try:
+            first = operator(*unvec(x.copy(), shapes))
+        except (TypeError, ValueError, IndexError) as error:
+            raise type(error)(f"operator fails on unknowns of shapes {shapes}: {error}") from error
+        self.coupled = isinstance(first, tuple) or (
+            isinstance(first, list) and all(getattr(part, "ndim", 0) == 2 for part in first)
+        )
+        parts = [
+            as_array(part, "the result of operator")
+            for part in (first if self.coupled else [first])
+        ]
+        self.rhs_shapes = [part.shape for part in parts]
+        self.dtype = common_type(np.empty(0), *parts)
+        self._require_linear(x, y, complex_rhs or self.dtype.kind == "c")
+        if transposed is not None:
+            self._require_adjoint(x)
+
+    def _require_linear(self, x: np.ndarray, y: np.ndarray, complex_: bool) -> None:
+        images = self.forward(x), self.forward(y)
+        size = sum(map(frobenius, images))
+        trials: list[tuple[complex, float, str]] = [
+            (0, 0, "it maps 0 to something else; move the constant to C")
+        ]
+        trials += [
+            (-0.7, 1.3, "L(aX + bY) ≠ aL(X) + bL(Y)"),
+            (1e4, -3e3, "L(aX) ≠ aL(X) for large a"),
+        ]
+        imaginary = "L(iX) ≠ iL(X); with a conjugate, make Re X and Im X two real unknowns"
+        for a, b, fault in [*trials, *([(0.6j, 0.8, imaginary)] if complex_ else [])]:
+            gap = frobenius(self.forward(a * x + b * y) - a * images[0] - b * images[1])
+            gap /= abs(a) + abs(b) or 1.0
+            if not gap <= _NONLINEAR * size:
+                raise ValueError(f"operator is not linear: {fault}")
+            self.error = max(self.error, 4 * gap)  # the probes' entries have variance 1
+        self.error = self.error if self.error > 8 * EPS * size else 0.0
+
+    def _require_adjoint(self, x: np.ndarray) -> None:
+        image = self.forward(x)
+        size = frobenius(image) or 1.0
+        y = image / size + noise(1, len(image), 1)[0] / math.sqrt(len(image) or 1)
+        if not abs(np.vdot(y, image) - np.vdot(self.backward(y), x)) <= _NONLINEAR * size:
+            raise ValueError("adjoint is not the adjoint of operator: ⟨Y, L(X)⟩ ≠ ⟨L*(Y), X⟩")
+
+    def _call(self, name: str, function: Any, vector: np.ndarray, source: Any, target: Any) -> Any:
+        vector = np.array(vector, np.promote_types(vector.dtype, self.dtype))
+        result = function(*unvec(vector, source))
+        several = len(target) > 1 or (self.coupled and name == "operator") or type(result) is tuple
+        parts = list(result) if several and isinstance(result, tuple | list) else [result]
+        parts = [as_array(part, f"the result of {name}", copy=False) for part in parts]
+        if [part.shape for part in parts] != target:
+            shapes = [part.shape for part in parts]
+            raise ValueError(f"{name} returns the shapes {shapes}, where {target} are due")
+        return _stacked(parts)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self._call("operator", self.operator, x, self.shapes, self.rhs_shapes))
+
+    def backward(self, y: np.ndarray) -> np.ndarray:
+        if self.transposed is None:
+            return np.asarray((y.conj().ravel() @ self._matrix).conj())
+        return np.asarray(self._call("adjoint", self.transposed, y, self.rhs_shapes, self.shapes))
+
+    def matrix(self) -> Any:
+        return self._matrix.copy()
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        """Column k is the image of the k-th basis matrix."""
+        require_dense_matrix(self.shape, self.dtype)
+        matrix = np.empty(self.shape, self.dtype, order="F")
+        for k in range(self.shape[1]):
+            matrix[:, k] = self.forward(np.eye(1, self.shape[1], k)[0])
+        return matrix

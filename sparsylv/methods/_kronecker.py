@@ -1,0 +1,103 @@
+"""The `kronecker` method."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._dense.forms import Inverse
+from .._dense.kronecker import PseudoInverse, default_rtol, scaled_matrix
+from .._dense.schur_solver import SchurSolver
+from .._equations import Equation, TwoTerm
+from .._errors import SingularEquationError, singular
+from .._machine import require_memory, size_text
+from .._matrices import dense, frobenius
+from .._registry import Options, Solver, TooLarge
+from .._structure import Structure, structure_of
+from ._dense_support import direct_solver
+
+_MOST = 6000  # unknowns, for `auto`
+
+
+@dataclass(frozen=True)
+class Kronecker:
+    """(Σ Bᵢᵀ ⊗ Aᵢ) vec X = vec C, solved as one dense system.
+
+    For every equation with few unknowns: O(m³n³) time and O(m²n²) memory. There may be more
+    equations than unknowns, if they are consistent.
+    """
+
+    name = "kronecker"
+
+    def estimate(self, structure: Structure) -> float | str:
+        """Nominal seconds, or the reason for declining."""
+        rows, columns = structure.equations, math.prod(structure.shape)
+        speed = 6e10 if rows == columns else 2e9
+        seconds = rows * columns * (min(rows, columns) / speed + 4e-8)
+        return 1.5e-3 + seconds * (3 if structure.dtype.kind == "c" else 1)
+
+    @staticmethod
+    def _only_by_name(structure: Structure) -> str | None:
+        if _bytes(structure) > structure.memory:
+            return TooLarge(f"it needs {size_text(_bytes(structure))} of memory")
+        if structure.equations * math.prod(structure.shape) > _MOST**2:
+            return "its matrix would be large; ask for it by name"
+        return None
+
+    def setup(self, equation: Equation, options: Options) -> Solver:
+        """Form and factor the matrix."""
+        structure = structure_of(equation)
+        require_memory(
+            _bytes(structure),
+            f"the Kronecker matrix for {math.prod(structure.shape):,} unknowns",
+            "use method='auto' or 'gmres', or solve_general, none of which has to form it",
+        )
+        inverse = _regular_inverse(equation)
+        pseudo = None if inverse else _of_full_rank(equation)
+
+        def solve(C: np.ndarray, hermitian: bool) -> np.ndarray:
+            c = C.ravel(order="F")
+            if pseudo is None:
+                assert inverse is not None
+                parts = inverse.times(np.column_stack([c.real, c.imag]))
+                x = parts @ [1, 1j] if np.iscomplexobj(c) else parts[:, 0]
+            else:
+                x = pseudo.solve(c)
+                left_over = frobenius(pseudo.adjoint_null.project(c)) / (frobenius(c) or 1.0)
+                noise = pseudo.rtol * (1 + pseudo.size * frobenius(x) / (frobenius(c) or 1.0))
+                if left_over > max(options.tol, noise):
+                    raise SingularEquationError(
+                        f"the equation has no solution: the least residual is {left_over:.2e}. "
+                        "sparsylv.solve_general gives the least-squares X"
+                    )
+            return np.asarray(x).reshape(equation.shape, order="F")
+
+        return direct_solver(equation, solve)
+
+
+def _bytes(structure: Structure) -> float:
+    entries = float(structure.equations) * math.prod(structure.shape)
+    return (16 if structure.dtype.kind == "c" else 8) * 5 * entries
+
+
+def _regular_inverse(equation: Equation) -> Inverse | None:
+    """The LU factors, if the matrix is square and clearly regular."""
+    if math.prod(equation.shape) != math.prod(equation._rhs_shape):
+        return None
+    matrix = scaled_matrix(equation)
+    inverse, (size, error) = Inverse(matrix), equation._uncertainty()
+    # The balanced condition number does not see a row that is small because its terms cancel.
+    blur = (default_rtol(equation) * size + error) * inverse.scales.max()
+    return inverse if inverse.condition * max(default_rtol(equation), blur) < 0.01 else None
+
+
+def _of_full_rank(equation: Equation) -> PseudoInverse:
+    pseudo = PseudoInverse(equation, None)
+    if pseudo.null.dimension:
+        if isinstance(equation, TwoTerm):  # raises, and names the eigenvalues
+            SchurSolver(equation._terms.mapped(dense), equation._discrete, float)
+        raise singular(
+            f"its operator has rank {pseudo.rank} for {math.prod(equation.shape)} unknowns, to "
+            "working precision"
+        )
+    return pseudo
