@@ -1,6 +1,6 @@
 """Fast, verified solvers for linear matrix equations: state an equation, then `solve` it."""
 
-from . import gallery, linalg, methods
+from . import control, gallery, io, linalg, methods
 from ._choice import explain
 from ._diagnostics import diagnose
 from ._equations import (
@@ -39,10 +39,12 @@ __all__ = [
     "Sylvester",
     "Unknown",
     "available_methods",
+    "control",
     "diagnose",
     "explain",
     "gallery",
     "integral",
+    "io",
     "linalg",
     "methods",
     "prepare",

@@ -29,6 +29,7 @@ class Monitor:
         self.method, self._tol, self._start = method, tol, start
         self._progress, self._callback = progress, callback
         self.history: list[float] = []
+        self._shifts: list[tuple[complex, complex]] = []
         self.interrupted = False
         self._timings = dict.fromkeys(("setup", "solve", "check"), 0.0)
         self._bar: Any = None
@@ -54,8 +55,9 @@ class Monitor:
         finally:
             self._timings[name] += perf_counter() - begin
 
-    def report(self, residual: float) -> None:
+    def report(self, residual: float, shifts: tuple[complex, complex] | None = None) -> None:
         """Record a step."""
+        self._shifts += [shifts] if shifts else []
         self.history.append(float(residual))
         self._show(float(residual))
         if self._callback is not None:
@@ -76,4 +78,6 @@ class Monitor:
         self._show(residual)
         timings = {**self._timings, "total": perf_counter() - self._start}
         history = tuple(self.history)
-        return Solution(X, float(residual), self.method, len(history), history, timings)
+        return Solution(
+            X, float(residual), self.method, len(history), history, timings, (), tuple(self._shifts)
+        )

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 from ._structure import Structure
 
-Report: TypeAlias = Callable[[float], None]
+Report: TypeAlias = Callable[..., None]
 Solver: TypeAlias = Callable[[Any, Report], Any]
 _Registered = TypeVar("_Registered")
 

@@ -26,6 +26,9 @@ class Solution:
         Seconds spent in "setup", "solve" and "check", and their "total".
     notes : tuple of str
         Which methods gave up before this one, and why.
+    shifts : tuple of (complex, complex)
+        For each step with shifts, (σ, τ): it solved with A + σE and with Bᴴ + τFᴴ. With real
+        data, a complex shift stands for its conjugate too.
     """
 
     X: Any
@@ -35,6 +38,7 @@ class Solution:
     history: tuple[float, ...] = ()
     timings: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    shifts: tuple[tuple[complex, complex], ...] = ()
 
     def __repr__(self) -> str:
         parts = [f"method {self.method}", f"residual {self.residual:.2e}"]

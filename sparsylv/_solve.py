@@ -252,7 +252,7 @@ class Prepared:
         with monitor.phase("solve"):
             X = solver(equation._rhs, monitor.report)
         with monitor.phase("check"):
-            result = check(equation, X, tol, lambda defect: solver(defect, _ignore))
+            result = check(equation, X, tol, lambda defect: solver(defect, lambda *_: None))
             acceptable = result.residual <= tol or equation._at_rounding_level(*result)
         solution = monitor.solution(*result)
         if not acceptable:
@@ -262,10 +262,6 @@ class Prepared:
         ):
             raise WrongSignError(solution=solution)
         return solution
-
-
-def _ignore(residual: float) -> None:
-    pass
 
 
 def _is_zero(rhs: Any) -> bool:

@@ -4,7 +4,6 @@ import scipy.linalg
 from scipy.sparse.linalg import spsolve
 
 from sparsylv import gallery
-from sparsylv._cli import main
 
 
 @pytest.mark.parametrize(("model", "d", "k"), [(gallery.heat2d, 2, 11), (gallery.heat3d, 3, 5)])
@@ -29,11 +28,3 @@ def test_convection_solves_a_manufactured_problem():
 
 def test_every_input_heats_something():
     assert gallery.heat3d(2, inputs=5)[2].any(axis=0).all()
-
-
-def test_demo(capsys):
-    assert main(["demo", "--grid", "40"]) == 0
-    report = dict(line.split()[:2] for line in capsys.readouterr().out.splitlines())
-    assert report["method"] == "adi"
-    assert float(report["residual"]) <= 1e-10
-    assert int(report["rank"]) > 0 < float(report["time"])

@@ -1,5 +1,6 @@
 """The factor of a dense Gramian, computed without forming the Gramian."""
 
+import copy
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .._equations.terms import Terms
 from .._errors import UnstableError, number
 from .._kernels.hammarling import factor_columns
-from .._matrices import frobenius
+from .._matrices import adjoint, frobenius
 from .forms import between, triangular_form
 from .reordering import without_blocks
 from .solver import DenseSolver
@@ -40,9 +41,18 @@ class GramianSolver:
                 "factor; 'bartels-stewart' solves unstable equations"
             )
 
+    def adjoint(self) -> "GramianSolver":
+        """The solver for (Aᴴ, Eᴴ), from the same decomposition."""
+        other = copy.copy(self)
+        other.form = self.form.adjoint()
+        other.T, other.S = (np.ascontiguousarray(adjoint(M)[::-1, ::-1]) for M in (self.T, self.S))
+        return other
+
     def factor(self, B: np.ndarray) -> np.ndarray:
         """Z, with at most n columns; real if the data are. B is of moderate size."""
         n = len(B)
+        if not B.size:
+            return B
         source, U = between(self.form.W, B.astype(complex), None), np.zeros((n, n), complex)
         for end in range(n, 0, -64):  # Ctrl-C is answered in between
             factor_columns(self.T, self.S, source, self.balance, max(0, end - 64), end, U)

@@ -84,8 +84,8 @@ def forward(fronts: Fronts, L: Array, pivots: Array, x: Array, work: Array) -> N
 
 
 @kernel
-def backward(fronts: Fronts, U: Array, x: Array, work: Array) -> None:
-    """x ← U⁻¹ x, where the panels hold the transpose of U."""
+def backward(fronts: Fronts, U: Array, pivots: Array, x: Array, work: Array) -> None:
+    """x ← Pᵀ U⁻¹ x, where the panels hold the transpose of U."""
     w = at(work, 0)
     for node in range(len(fronts.slot) - 1, -1, -1):
         first = fronts.first[node]
@@ -121,4 +121,4 @@ def backward(fronts: Fronts, U: Array, x: Array, work: Array) -> None:
                     total = minus(total, column[i], load(w, i * WIDTH))
                 total = plus(zero(w), 1.0 / column[j], total)
                 store(w, j * WIDTH, total)
-                store(y, (first + j) * WIDTH, total)
+                store(y, pivots[first + j] * WIDTH, total)

@@ -1,6 +1,7 @@
 """The symbolic factorization that all shifts of a pencil share."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,11 @@ class Analysis:
     @property
     def entries(self) -> int:
         return int(self.fronts.panel_start[-1])
+
+    @cached_property
+    def unmoved(self) -> np.ndarray:
+        """The pivots of a sweep that exchanges no rows."""
+        return np.arange(len(self.fronts.order))
 
 
 def inverse(permutation: np.ndarray) -> np.ndarray:

@@ -54,6 +54,10 @@ class Factor:
         block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
         return self.solve(block.view(self.dtype), tol).view(block.dtype)
 
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        """M⁻ᵀ block. Only factorizations offer this."""
+        raise NotImplementedError
+
     def is_singular(self) -> bool:
         """Whether M is singular to working precision, however its rows and columns are scaled.
 
@@ -117,6 +121,19 @@ class Multifrontal(Factor):
                 raise LinAlgError("no usable pivot")
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        unmoved = self.analysis.unmoved
+        return self._sweeps(block, self.scales, (self.L, self.pivots), (self.U, unmoved))
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        if self.definite:
+            return self.solve(block.conj()).conj()
+        unmoved, ones = self.analysis.unmoved, np.ones_like(self.scales)
+        x = self._sweeps(block, ones, (self.U, unmoved), (self.L, self.pivots))
+        x *= self.scales[self.analysis.fronts.rank, None]
+        return x
+
+    def _sweeps(self, block: np.ndarray, scales: np.ndarray, down: Any, up: Any) -> np.ndarray:
+        """`down` and `up` are the panels and the pivots of the two sweeps."""
         fronts, (n, k) = self.analysis.fronts, block.shape
         result, strips = np.empty((n, k), self.dtype), -(-k // WIDTH)
         parallel = self.analysis.entries * strips > 6e5
@@ -133,14 +150,14 @@ class Multifrontal(Factor):
                 block.T if transposed else block,
                 transposed,
                 fronts.order,
-                self.scales,
+                scales,
                 strip * WIDTH,
                 x,
             )
-            sweeps.forward(fronts, self.L, self.pivots, x, work)
+            sweeps.forward(fronts, *down, x, work)
             if conjugate:
                 np.conjugate(x, out=x)
-            sweeps.backward(fronts, self.U, x, work)
+            sweeps.backward(fronts, *up, x, work)
             if conjugate:
                 np.conjugate(x, out=x)
             sweeps.unpack(x, fronts.rank, strip * WIDTH, result)
@@ -160,6 +177,10 @@ class Refined(Factor):
         x = self.inner.solve(block)
         return x + self.inner.solve(block - multiply(self.matrix, x))
 
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        x = self.inner.solve_transposed(block)
+        return x + self.inner.solve_transposed(np.ascontiguousarray(block - self.matrix.T @ x))
+
 
 class Pivoted(Factor):
     """SuperLU with full partial pivoting, and an ordering of its own that allows for that."""
@@ -174,6 +195,9 @@ class Pivoted(Factor):
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         return np.ascontiguousarray(self.lu.solve(block * self.scales))
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self.lu.solve(block, "T") * self.scales)
 
 
 class Dense(Factor):
@@ -197,6 +221,12 @@ class Dense(Factor):
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         parts = self.parts if self.definite else (self.parts[0], self.parts[1].copy())
         return np.ascontiguousarray(self.substitute(*parts, block * self.scales)[0])
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        if self.definite:
+            return self.solve(block.conj()).conj()
+        x = self.substitute(self.parts[0], self.parts[1].copy(), block, trans=1)[0]
+        return np.ascontiguousarray(x * self.scales)
 
 
 def sparse_factor(matrix: Any, analysis: Analysis, hermitian: bool) -> Factor:

@@ -1,17 +1,21 @@
 """The `adi` method."""
 
 from dataclasses import dataclass
+from typing import cast
 
 from .._equations import TwoTerm
 from .._inputs import as_count
+from .._lowrank import LowRank
 from .._pencils.build import Workload
-from .._registry import Options, Solver
+from .._registry import Options, Report, Solver
+from .._shifts.planner import Poles
 from .._structure import Structure, structure_of
 from ._adi_loop import Stepper, iterate
 from ._adi_sweeps import COPIES, Sweeps, sweep_estimate, sweep_workload
 from ._dense_support import TWO_TERM, full_x_too_large, require_full_x, scaled_solver
 from ._low_rank_support import low_rank_estimate, low_rank_solver
 from ._problem import Problem
+from ._watch import Watch
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,22 @@ class ADI:
         columns = max(structure.rhs_rank, 1)
         problem = Problem(equation, options, Workload(columns=columns))
         schedule = problem.schedule(0.5 * problem.tol, columns, self.poles)
-        return low_rank_solver(
-            problem,
-            lambda rhs, watch: iterate(problem, rhs, Stepper(problem, schedule, watch), watch),
-        )
+        return _Factored(problem, schedule)
+
+
+class _Factored:
+    """The solver for `LowRank` right-hand sides."""
+
+    def __init__(self, problem: Problem, schedule: list[Poles]) -> None:
+        self.problem, self.schedule = problem, schedule
+        self._complete = problem.planner.intervals is not None  # no pole is still to be found
+
+    def __call__(self, rhs: LowRank, report: Report) -> LowRank:
+        def run(rhs: LowRank, watch: Watch) -> LowRank:
+            return iterate(self.problem, rhs, Stepper(self.problem, self.schedule, watch), watch)
+
+        return cast(LowRank, low_rank_solver(self.problem, run)(rhs, report))
+
+    def _dual(self, equation: TwoTerm) -> Solver | None:
+        problem = self.problem.dual(equation)
+        return None if problem is None else _Factored(problem, self.schedule)

@@ -59,7 +59,7 @@ class Stepper:
                 )
         problem.planner.hold(self.queue)
         self.taken.append(self.queue.popleft())
-        step = self.taken[-1]
+        step = watch.poles = self.taken[-1]
         # Steps commute, so the one to pair with may come from a little further on.
         partner = next((p for p in islice(self.queue, 4) if state.can_pair(step, p)), None)
         if partner is not None:

@@ -61,7 +61,7 @@ class Sweeps:
         spaces = problem.equation._spaces
         U, V = (space.probe(4, seed) for seed, space in enumerate(spaces))
         rhs = from_factors(U, np.eye(4), U if problem.planner.shared else V, spaces)
-        state, watch = Iterate(problem.pencils, rhs), Watch(problem, rhs._norm(), lambda _: None)
+        state, watch = Iterate(problem.pencils, rhs), Watch(problem, rhs._norm(), lambda *_: None)
         watch.tol, watch.maxiter = reduction * watch.size, most + 1
         stepper = Stepper(problem, self.steps, watch, columns=columns)
         while watch.latest > watch.tol:
@@ -120,7 +120,8 @@ class Sweeps:
                         before = watch.latest
                     problem.planner.hold(queue)
                     tol = inner_tolerance(watch.tol, watch.latest)
-                    X = X + self._sweep(queue.popleft(), defect, tol)
+                    watch.poles = queue.popleft()
+                    X = X + self._sweep(watch.poles, defect, tol)
                     defect = C - problem.terms(X)
                     watch.record(frobenius(defect), partial(np.asarray, X))
         except ConvergenceError as error:

@@ -39,19 +39,29 @@ class Hammarling:
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Decompose the pencil, and confirm that it is stable."""
-        solver = GramianSolver(dense_terms(equation, structure_of(equation)), equation._discrete)
+        terms = dense_terms(equation, structure_of(equation))
+        return _Factors(equation, GramianSolver(terms, equation._discrete))
 
-        def solve(rhs: Any, report: Report) -> LowRank:
-            if isinstance(rhs, LowRank):
-                Q, exponent = rhs._normalised()
-            else:
-                array, exponent = dense_parts(rhs)
-                Q = factored(hermitian_part(array), True, equation._spaces)
-            values, vectors = np.linalg.eigh(Q.D)
-            B = Q.U @ (vectors * np.sqrt(abs(values)))
-            # An indefinite Q is the difference of two definite ones.
-            parts = [solver.factor(B[:, sign * values > 0]) for sign in (1, -1)]
-            Z, signs = join(parts), np.repeat([1.0, -1.0], [part.shape[1] for part in parts])
-            return Q._like(Z, np.diag(signs), Z)._scaled(exponent - equation._terms.exponent)
 
-        return solve
+class _Factors:
+    """The solver: it splits Q into factors, of which an indefinite Q needs two."""
+
+    _any_form = _complete = True
+
+    def __init__(self, equation: TwoTerm, solver: GramianSolver) -> None:
+        self.equation, self.solver = equation, solver
+
+    def __call__(self, rhs: Any, report: Report) -> LowRank:
+        if isinstance(rhs, LowRank):
+            Q, exponent = rhs._normalised()
+        else:
+            array, exponent = dense_parts(rhs)
+            Q = factored(hermitian_part(array), True, self.equation._spaces)
+        values, vectors = np.linalg.eigh(Q.D)
+        B = Q.U @ (vectors * np.sqrt(abs(values)))
+        parts = [self.solver.factor(B[:, sign * values > 0]) for sign in (1, -1)]
+        Z, signs = join(parts), np.repeat([1.0, -1.0], [part.shape[1] for part in parts])
+        return Q._like(Z, np.diag(signs), Z)._scaled(exponent - self.equation._terms.exponent)
+
+    def _dual(self, equation: TwoTerm) -> Solver:
+        return _Factors(equation, self.solver.adjoint())

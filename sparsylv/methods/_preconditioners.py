@@ -73,7 +73,7 @@ def _two_terms(equation: TwoTerm, options: Options, sweeps_first: bool | None) -
 
 
 def _by_solver(solver: Any, equation: Equation) -> Map:
-    return lambda R: solver(scaled(R, equation._terms.exponent), lambda _: None)
+    return lambda R: solver(scaled(R, equation._terms.exponent), lambda *_: None)
 
 
 def _one_term(equation: TwoTerm, options: Options) -> Map:

@@ -1,5 +1,6 @@
 """A two-term equation in the one form that the iterations work on, and their reasons to refuse."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,10 +9,12 @@ import numpy as np
 
 from .._equations import TwoTerm
 from .._equations.terms import Term, Terms
+from .._equations.two_term import pencils_of
 from .._errors import SingularShiftError, UnstableError, WrongSignError, number, singular
 from .._lowrank import LowRank
 from .._machine import serial_blas
-from .._matrices import EPS
+from .._matrices import EPS, scaled
+from .._pencils.adjoint import adjoint_pencil
 from .._pencils.build import Workload, both_pencils, continuous_recipes
 from .._registry import Options
 from .._shifts.planner import Planner, Poles
@@ -104,6 +107,29 @@ class Problem:
             for pencil in self.pencils:
                 pencil.release()
 
+    def users_shifts(self, poles: Poles) -> tuple[complex, complex]:
+        """The shifts of the user's own pencils that these poles amount to."""
+        scales = pencils_of(self.equation._terms.scales, self.equation._discrete)
+        shifts = []
+        for recipe, pole, (a, e) in zip(self.recipes, poles, scales, strict=True):
+            alpha, beta = (recipe[0] + pole * recipe[1]).tolist()
+            shifts.append(
+                complex(scaled(np.complex128(beta / alpha), a - e) if alpha else math.inf)
+            )
+        return shifts[0], shifts[1]
+
+    def dual(self, equation: TwoTerm) -> "Problem | None":
+        """The Lyapunov problem of (Aᴴ, Eᴴ) on the same factors, if they can serve it."""
+        pencil = adjoint_pencil(self.pencils[0])
+        if pencil is None:
+            return None
+        other = copy.copy(self)
+        other.equation, other.pencils = equation, (pencil, pencil)
+        other.terms = Terms((Term(1.0, pencil.A, pencil.E), Term(1.0, pencil.E, pencil.A)))
+        other.planner = copy.copy(self.planner)
+        other.planner.pencils = other.pencils
+        return other
+
     def require_stable(self, models: tuple[Ritz, Ritz]) -> None:
         """Raise if a growing residual has settled on an eigenvalue in the wrong half-plane."""
         for model in models if self.planner.shared else ():
@@ -129,10 +155,7 @@ class Problem:
             )
         evidence = ""
         if eigenvalue is not None and np.isfinite(eigenvalue):
-            (a, e), (c, d) = self.recipes[0]
-            first, second = self.equation._terms.scales
-            scale = np.ldexp(1.0, first.left - second.left)
-            value = scale * (d * np.complex128(eigenvalue) - e) / (a - c * eigenvalue)
+            value = -self.users_shifts(Poles(-eigenvalue, -eigenvalue))[0]
             evidence = f", with an eigenvalue near {number(value)}"
         if discrete:
             return UnstableError(

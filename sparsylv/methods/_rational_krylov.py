@@ -137,7 +137,8 @@ def _iterate(problem: Problem, rhs: LowRank, schedule: list[Poles], watch: Watch
         queue += planner.adaptive(models, rhs.rank, state.real, residual / target, 0)
     while True:
         planner.hold(queue)
-        state.step(queue.popleft(), 0.01 * problem.tol)
+        watch.poles = queue.popleft()
+        state.step(watch.poles, 0.01 * problem.tol)
         complete = state.left.complete and state.right.complete
         due = not queue or complete or watch.steps + 1 >= watch.maxiter
         build, sample = None, rhs.U

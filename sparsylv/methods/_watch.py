@@ -5,6 +5,7 @@ from typing import Any
 
 from .._errors import ConvergenceError, MaxiterError
 from .._registry import Report
+from .._shifts.planner import Poles
 from ._problem import Problem
 
 _MAXITER = 2000
@@ -21,6 +22,7 @@ class Watch:
         self.maxiter = problem.options.maxiter or _MAXITER
         self.steps, self.least, self.latest = 0, size, size
         self.best: Callable[[], Any] | None = None
+        self.poles: Poles | None = None  # of the step that is being taken
         self._mark = 0, size  # the last step that made clear progress, and its residual
 
     @property
@@ -35,7 +37,7 @@ class Watch:
             self.least, self.best = residual, iterate
         if residual < 0.9 * self._mark[1]:
             self._mark = self.steps, residual
-        self.report(residual / self.size)
+        self.report(residual / self.size, self.poles and self.problem.users_shifts(self.poles))
 
     def require_hope(self) -> None:
         """Raise unless another step is allowed and could help."""

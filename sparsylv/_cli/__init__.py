@@ -1,0 +1,5 @@
+"""The `sparsylv` command."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,82 @@
+"""A Lyapunov equation and its dual, solved from one set of factorizations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ._choice import explain
+from ._equations import TwoTerm
+from ._errors import ConvergenceError, UnstableError
+from ._lowrank import LowRank
+from ._machine import side_by_side
+from ._registry import Options, Solver
+from ._solution import Solution
+from ._solve import Prepared
+from ._structure import Structure
+
+_DENSE = ("bartels-stewart", "spectral", "kronecker")
+
+
+@dataclass(frozen=True)
+class _Ready:
+    """A method whose set-up is done, so that its result still gets the front door's check."""
+
+    name: str
+    solver: Solver
+
+    def estimate(self, structure: Structure) -> float:
+        return 0.0
+
+    def setup(self, equation: Any, options: Options) -> Solver:
+        return self.solver
+
+
+def _prepared(equation: TwoTerm, options: dict[str, Any], reuse: bool) -> Prepared:
+    """Where the choice is a dense method, Hammarling's is the one that keeps a factor accurate."""
+    automatic = options.get("method", "auto") == options.get("linear_solver", "auto") == "auto"
+    if automatic and explain(equation).method in _DENSE:
+        options = {**options, "method": "hammarling"}
+    return Prepared(equation, **options, reuse=reuse)
+
+
+def _semidefinite(solution: Solution) -> LowRank:
+    X: LowRank = solution.X
+    if (X.D.diagonal().real < 0).any():
+        raise UnstableError(
+            "the pencil (A, E) is unstable, so the system has no Gramians", solution
+        )
+    return X
+
+
+def gramian(equation: TwoTerm, options: dict[str, Any]) -> LowRank:
+    """The positive semidefinite solution of one equation."""
+    return _semidefinite(_prepared(equation, options, False)._solve(equation, stacklevel=5))
+
+
+def both_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> tuple[LowRank, ...]:
+    """Those of an equation, and of the one with the adjoint pencil.
+
+    If all poles are known beforehand, the two run side by side. Otherwise the second starts out
+    with every pole that the first has found.
+    """
+    prepared = _prepared(primal, options, True)
+    prepared._solve(primal, only_setup=True)
+
+    def first() -> Solution:
+        return prepared._solve(primal)
+
+    def second() -> Solution:
+        for (name, _), solver in list(prepared._solvers.items())[:1]:
+            shared = solver._dual(dual) if hasattr(solver, "_dual") else None
+            if shared is not None:
+                try:
+                    return Prepared(dual, **{**options, "method": _Ready(name, shared)}).solve()
+                except ConvergenceError:
+                    if "method" in options:
+                        raise
+        return _prepared(dual, options, False).solve()
+
+    solvers = prepared._solvers.values()
+    silent = not (options.get("progress") or options.get("callback"))
+    own_solver = callable(options.get("linear_solver"))
+    together = silent and not own_solver and all(getattr(s, "_complete", False) for s in solvers)
+    return tuple(map(_semidefinite, side_by_side(lambda run: run(), (first, second), together)))

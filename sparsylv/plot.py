@@ -1,0 +1,136 @@
+"""Pictures of a solve. Needs matplotlib: the extra ``sparsylv[plot]``.
+
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+try:
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("plots need matplotlib, which the extra 'plot' installs") from error
+
+from ._equations import TwoTerm
+from ._inputs import as_array
+from ._lowrank import LowRank
+from ._matrices import adjoint, dense, scaled
+from ._solution import Solution
+from ._tall import multiply
+
+__all__ = ["convergence", "singular_values", "spectrum"]
+
+_EXACT_UP_TO = 1000  # size of a pencil whose eigenvalues are all computed
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def convergence(solution: Solution, ax: Any = None) -> Any:
+    """‖residual‖_F / ‖right-hand side‖_F against the step, and the checked residual at the end."""
+    ax, steps = _axes(ax), len(solution.history)
+    label = solution.method if steps else f"{solution.method} (direct)"
+    (line,) = ax.semilogy(range(steps + 1), [1.0, *solution.history], ".-", label=label)
+    checked = f"checked: {solution.residual:.1e}"
+    end = max(steps, 1), max(solution.residual, 1e-17)
+    ax.semilogy(*end, "*", color=line.get_color(), markersize=12, mec="black", label=checked)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="step", ylabel="relative residual", title="Convergence")
+    ax.legend()
+    return ax
+
+
+def singular_values(X: Any, ax: Any = None) -> Any:
+    """σₖ(X) against k.
+
+    Parameters
+    ----------
+    X : Solution, LowRank or array_like
+        A one-dimensional array is taken for the values themselves, such as Hankel's.
+    """
+    X = X.X if isinstance(X, Solution) else X
+    if isinstance(X, LowRank):
+        X, exponent = X._normalised()
+        values = scaled(X._directions().sizes, exponent)
+    else:
+        values = as_array(X, "X")
+        if values.ndim not in (1, 2):
+            raise ValueError(
+                f"X must be a matrix or a list of values, but has shape {values.shape}"
+            )
+        values = scipy.linalg.svdvals(values) if values.ndim == 2 else abs(values)
+    ax, shown = _axes(ax), np.flatnonzero(values)
+    ax.plot(shown + 1, values[shown], ".")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="index", ylabel="singular value", title="Singular value decay")
+    ax.set_yscale("log" if len(shown) else "linear")
+    return ax
+
+
+def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None) -> Any:
+    """λ(A, E) and μ(B, F) in the complex plane, with the eigenvalues that the shifts aimed at.
+
+    A pencil of more than 1,000 unknowns is shown by its Ritz values on the span of the solution,
+    which is the part of the spectrum that the right-hand side excites.
+    """
+    if not isinstance(equation, TwoTerm):
+        raise TypeError("equation must be a Sylvester or Lyapunov equation, continuous or discrete")
+    given = equation._coefficients
+    sides = [("A", "E"), ("B", "F")][: 1 if equation._keeps_hermitian else 2]
+    spectra = [_eigenvalues(given[a], given[e], solution, a + e) for a, e in sides]
+    shifts = np.array(solution.shifts if solution else (), complex).reshape(-1, 2)
+    ax = _axes(ax)
+    for index, (values, label) in enumerate(spectra):
+        ax.plot(values.real, values.imag, ".", color=f"C{index}", markersize=4, label=label)
+        aims = np.unique(shifts[:, 0] if index else shifts[:, 1].conj())
+        aims = -1 / aims[aims != 0] if equation._discrete else aims
+        aims = np.union1d(aims, aims.conj()) if equation.dtype.kind == "f" else aims
+        if len(aims):
+            label = "shifts" if len(sides) == 1 else f"shifts for {sides[index][0]}"
+            style = {"color": ("C3", "black")[index], "markersize": 9, "label": label}
+            ax.plot(aims.real, aims.imag, "x+"[index], **style)
+    everything = np.concatenate([values for values, _ in spectra])
+    sizes = abs(everything[everything != 0])
+    if equation._discrete:
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        ax.plot(circle.real, circle.imag, color="grey", linewidth=0.8, zorder=0)
+        ax.set_aspect("equal", adjustable="datalim")
+    elif len(sizes) and sizes.max() > 100 * sizes.min():
+        threshold = 10 ** np.floor(np.log10(max(sizes.min(), 1e-12 * sizes.max())))
+        ax.set_xscale("symlog", linthresh=threshold)
+        ax.xaxis.get_major_locator().set_params(numticks=7)
+    ax.set(
+        xlabel="real part",
+        ylabel="imaginary part",
+        title="Spectrum and shifts" if len(shifts) else "Spectrum",
+    )
+    ax.legend()
+    return ax
+
+
+def _eigenvalues(A: Any, E: Any, solution: Solution | None, names: str) -> tuple[np.ndarray, str]:
+    what = names[0] if E is None else f"({names[0]}, {names[1]})"
+    if A.shape[0] <= _EXACT_UP_TO:
+        kind, matrices = "eigenvalues", [dense(A), dense(E)]
+    elif solution is not None:
+        X, right = solution.X, names == "BF"
+        if isinstance(X, LowRank):
+            span = X.V if right else X.U
+        else:
+            X = adjoint(X) if right else X
+            span = X[:, :: max(1, X.shape[1] // 200)]
+        basis = scipy.linalg.qr(span, mode="economic")[0]
+        matrices = [adjoint(basis) @ multiply(adjoint(M) if right else M, basis) for M in (A, E)]
+        kind, matrices = "Ritz values", [adjoint(M) if right else M for M in matrices]
+    else:
+        raise ValueError(f"solution is needed to show the spectrum of {A.shape[0]:,} unknowns")
+    values = scipy.linalg.eigvals(*matrices)
+    return values[np.isfinite(values)], f"{kind} of {what}"

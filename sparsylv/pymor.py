@@ -1,0 +1,68 @@
+"""sparsylv as the Lyapunov solver of pyMOR's models. Needs the extra ``sparsylv[pymor]``."""
+
+from typing import Any
+
+import numpy as np
+
+try:
+    from pymor.algorithms.to_matrix import to_matrix
+    from pymor.operators.constructions import IdentityOperator
+    from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+    from pymor.solvers.matrix_equations.interface import LyapunovSolver, LyapunovSolverLR
+except ImportError as error:
+    raise ImportError("sparsylv.pymor needs pyMOR 2026.1 or later: the extra 'pymor'") from error
+
+from ._equations import DiscreteLyapunov, Lyapunov, TwoTerm
+from ._gramians import gramian
+from ._lowrank import LowRank
+from ._matrices import adjoint
+from ._solve import solve
+
+__all__ = ["solvers"]
+
+
+def _translated(equation: Any, low_rank: bool) -> TwoTerm:
+    A, E = equation.A, equation.E
+    A, E = to_matrix(A), None if E is None or isinstance(E, IdentityOperator) else to_matrix(E)
+    if equation.trans:
+        A, E = adjoint(A), adjoint(E)
+    Q = LowRank(equation.B.to_numpy())
+    kind = Lyapunov if equation.cont_time else DiscreteLyapunov
+    return kind(A, Q if low_rank else Q.toarray(), E=E)
+
+
+class _LowRankSolver(LyapunovSolverLR):
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def _solve(self, equation: Any) -> Any:
+        Z = gramian(_translated(equation, True), self.options).factor()
+        return equation.A.source.from_numpy(Z)
+
+
+class _DenseSolver(LyapunovSolver):
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def _solve(self, equation: Any) -> np.ndarray:
+        return np.asarray(solve(_translated(equation, False), **self.options).X)
+
+
+def solvers(**options: Any) -> Any:
+    """A X Eᴴ + E X Aᴴ + B Bᴴ = 0, and its dual and discrete forms, solved by sparsylv for pyMOR.
+
+    Pass the result as ``LTIModel.from_matrices(..., matrix_equation_solvers=solvers())``. The
+    model's operators must be NumPy or SciPy matrices. Riccati equations stay with pyMOR.
+
+    Parameters
+    ----------
+    **options
+        For `sparsylv.solve`.
+
+    Returns
+    -------
+    pymor.solvers.matrix_equations.default.MatrixEquationSolvers
+    """
+    return MatrixEquationSolvers(
+        lyapunov=_DenseSolver(options), lyapunov_lr=_LowRankSolver(options)
+    )

@@ -1,0 +1,154 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+from reference import distance, errors_of, lyapunov_residual, random
+
+import sparsylv as sv
+from sparsylv._cli import main
+
+A, E, B = sv.gallery.convection2d(8, 20)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("model.mat", {"A": A, "E": E, "B": B, "C": B.T[:2], "K": -A})
+    for name, matrix in {"A": A, "E": E, "B": B}.items():
+        scipy.io.mmwrite(f"{name}.mtx", matrix)
+
+    def command(*words):
+        try:
+            code = main(
+                [
+                    part
+                    for word in words
+                    for part in (word.split() if isinstance(word, str) else [str(word)])
+                ]
+            )
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        "model.mat",
+        ".",
+        "--A A.mtx --E E.mtx --B B.mtx",
+        "--A model.mat:K --negate-A --E model.mat --B B.mtx --method adi --tol 1e-11",
+    ],
+)
+def test_ways_to_give_a_lyapunov_equation(run, inputs):
+    code, out, err = run("solve lyapunov", inputs, "-o X.npz")
+    assert (code, err) == (0, "")
+    assert "residual" in out
+    assert lyapunov_residual(A, E, B @ B.T, sv.io.load("X.npz").X) <= 1e-10
+
+
+def test_the_dual_equation_and_json(run):
+    report = json.loads(run("solve lyapunov model.mat --dual --json -o X.mat")[1])
+    solution = sv.io.load("X.mat")
+    assert lyapunov_residual(A.T, E.T, B[:, :2] @ B.T[:2], solution.X) <= 1e-10
+    assert (report["residual"], report["rank"]) == (solution.residual, solution.X.rank)
+    assert report["unused"] == ["B", "K"]
+
+
+@pytest.mark.parametrize("kind", ["Sylvester", "DiscreteSylvester", "DiscreteLyapunov"])
+def test_the_other_equations(run, rng, kind):
+    M = {name: random(rng, 4, 4) for name in "ABEFUV"}
+    for name, matrix in {**M, "C": M["U"] @ M["V"].T}.items():
+        np.savetxt(f"{name}.csv", matrix, delimiter=",")
+    name = kind.lower().replace("discrete", "discrete-")
+    if "Lyapunov" in kind:
+        sides, choices = "", ["--Q C.csv"]
+    else:
+        sides, choices = "--B B.csv --F F.csv", ["--C C.csv", "--U U.csv --V V.csv"]
+    for number, rhs in enumerate(choices):
+        assert run("solve", name, "--A A.csv --E E.csv", sides, rhs, f"-o X{number}.mtx")[0] == 0
+        X = sv.io.load(f"X{number}.mtx").X
+        assert errors_of(kind, X, M["A"], M["B"], M["U"] @ M["V"].T, M["E"], M["F"])[0] <= 1e-10
+
+
+@pytest.mark.parametrize(
+    ("words", "code", "cause"),
+    [
+        ("solve lyapunov", 2, "give a model"),
+        ("solve lyapunov --A A.mtx", 2, "--B is needed"),
+        ("solve lyapunov model.mat --tol small", 2, "1e-8"),
+        ("solve lyapunov model.mat --method magic", 2, "unknown method"),
+        ("solve riccati", 2, "invalid choice"),
+        ("solve lyapunov missing.mat", 3, "missing.mat: No such file"),
+        ("solve lyapunov A.mtx", 3, "not a model"),
+        ("solve lyapunov model.mat --B model.mat:C", 3, "B has shape (2, 64)"),
+        ("solve sylvester --A A.mtx --B model.mat:K --C E.mtx", 4, "no unique solution"),
+        ("solve lyapunov model.mat --A model.mat:K", 5, "--negate-A"),
+        ("solve lyapunov model.mat --method adi --maxiter 2", 5, "maxiter"),
+        ("solve lyapunov model.mat -o ./model.mat", 7, "is an input"),
+        ("solve lyapunov --A A.mtx --B B.mtx -o B.mtx", 7, "is an input"),
+        ("solve lyapunov model.mat -o nowhere/X.npz", 7, "writable folder"),
+        ("solve lyapunov model.mat -o X.xlsx", 7, "must end in"),
+    ],
+)
+def test_failures_are_one_line_and_write_nothing(run, tmp_path, words, code, cause):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    found, out, err = run(words)
+    assert (found, out, err.count("\n")) == (code, "", 1)
+    assert cause in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_warning_is_no_failure(run):
+    code, out, err = run("solve lyapunov model.mat --tol 0 --json")
+    assert code == 0
+    assert "rounding level" in err
+    assert len(json.loads(out)["warnings"]) == 1
+
+
+def test_help_version_and_explain(run):
+    assert "A X B − E X F + C = 0" in run("--help")[1]
+    assert "Aᴴ X E + Eᴴ X A + Cᴴ C = 0" in run("solve lyapunov --help")[1]
+    assert run("--version")[1].split() == ["sparsylv", sv.__version__]
+    assert "not Hermitian" in run("explain lyapunov model.mat")[1]
+
+
+def test_progress_on_a_terminal_only(run, monkeypatch):
+    assert run("solve lyapunov model.mat --method adi")[2] == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "residual" in run("solve lyapunov model.mat --method adi")[2]
+
+
+def test_plot(run, tmp_path):
+    pytest.importorskip("matplotlib")
+    assert run("solve lyapunov model.mat --method adi --plot run.png")[0] == 0
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo(run):
+    code, out, _ = run("demo --grid 40")
+    report = dict(line.split()[:2] for line in out.splitlines())
+    assert (code, report["method"]) == (0, "adi")
+    assert float(report["residual"]) <= 1e-10
+    assert int(report["rank"]) > 0 < float(report["time"])
+
+
+@pytest.mark.parametrize("dual", ["", "--dual"])
+@pytest.mark.parametrize(
+    "name", ["rail_5177.mat", "rail_371", "building.mat", "cdplayer.mat", "iss.mat"]
+)
+def test_public_models_as_they_stand(run, data, name, dual):
+    assert run("solve lyapunov", data / name, dual, "-o X.npz")[::2] == (0, "")
+    if name == "rail_371":
+        model = {path.suffix[1]: scipy.io.mmread(path) for path in (data / name).iterdir()}
+    else:
+        model = scipy.io.loadmat(data / name)
+    A, E = model["A"].tocsr(), model.get("E", scipy.sparse.eye_array(model["A"].shape[0]))
+    A, E, B = (A.T, E.T, model["C"].T) if dual else (A, E, model["B"])
+    X, probe = sv.io.load("X.npz").X, np.cos(np.arange(A.shape[0]))
+    image = A @ (X @ (E.T @ probe)) + E @ (X @ (A.T @ probe))
+    assert distance(image, -(B @ (B.T @ probe))) < 1e-7

@@ -1,0 +1,40 @@
+"""The examples, and the code in the README and the manual, all run."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from sparsylv._cli import main
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if not path.stem.startswith("mpi")]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture
+def sandbox(tmp_path, monkeypatch, registry):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_example(sandbox, capsys, path):
+    assert "\nassert " in path.read_text(encoding="utf-8")  # each checks its own result
+    runpy.run_path(path, run_name="__main__")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_page(sandbox, path):
+    text, names = path.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python" and "petsc4py" not in code:  # that one runs under MPI
+            exec(compile(code, path.name, "exec"), names)
+        for line in re.findall(r"^sparsylv (.*)", code if language == "sh" else "", re.MULTILINE):
+            assert main(shlex.split(line, comments=True)) == 0, line
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (path.parent / target).exists(), target
