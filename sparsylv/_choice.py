@@ -82,7 +82,7 @@ def candidates(equation: Equation, named: Method | None, linear_solver: Any) -> 
     """The methods to try, in order. There is at least one."""
     structure = structure_of(equation)
     if named is not None:
-        verdict = _checked(named.estimate(structure))
+        verdict = _estimate(named, structure)
         if isinstance(verdict, str):
             raise ValueError(f"method {named.name!r} does not apply: {verdict}")
         return [named]
@@ -124,7 +124,7 @@ def _verdicts(structure: Structure) -> dict[str, float | str]:
 
 def _bid(method: Method, structure: Structure) -> float | str:
     try:
-        verdict = _checked(method.estimate(structure))
+        verdict = _estimate(method, structure)
     except Exception as error:
         message = f"the estimate of method {method.name!r} failed: {error!r}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -135,7 +135,10 @@ def _bid(method: Method, structure: Structure) -> float | str:
     return reservation(structure) or verdict
 
 
-def _checked(verdict: Any) -> float | str:
+def _estimate(method: Method, structure: Structure) -> float | str:
+    if structure.distributed and not needs_separation(method):
+        return "it does not run on PETSc matrices"
+    verdict = method.estimate(structure)
     if isinstance(verdict, str):
         return verdict
     if isinstance(verdict, Real) and 0 <= float(verdict) < math.inf:

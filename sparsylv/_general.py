@@ -71,6 +71,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     """
     require_equation(equation)
     flat, rtol = equation._flat, None if rtol is None else as_tolerance(rtol, "rtol")
+    flat._require_whole("solve_general")
     rows, columns = math.prod(flat._rhs_shape), math.prod(flat.shape)
     require_memory(
         12.0 * max(flat.dtype.itemsize, 8) * max(rows, columns),

@@ -4,6 +4,7 @@ A matrix is a C-contiguous ndarray, a canonical CSR array, or a LinearOperator, 
 double precision entries, real or complex.
 """
 
+import sys
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -12,6 +13,36 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 Matrix: TypeAlias = Any
+
+
+class Distributed(LinearOperator):
+    """A matrix whose rows are split over MPI ranks. `_mpi` has the one kind that there is."""
+
+    space: Any
+
+    @property
+    def largest(self) -> float:
+        """The largest entry of its product with a probe."""
+        raise NotImplementedError
+
+    @property
+    def hermitian(self) -> bool:
+        raise NotImplementedError
+
+    def combined(self, a: complex, b: complex, other: Any) -> "Distributed":
+        """a·self + b·other, where None is the identity."""
+        raise NotImplementedError
+
+
+def is_petsc(value: Any) -> bool:
+    """Whether this is one of PETSc's objects, found without importing PETSc."""
+    return any(kind.__module__.startswith("petsc4py") for kind in type(value).__mro__)
+
+
+def under_mpi() -> bool:
+    """Whether PETSc runs on several ranks, so that an array may be one rank's share."""
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and petsc.Sys.isInitialized() and petsc.COMM_WORLD.size > 1
 
 
 def float_type(dtype: Any, name: str) -> np.dtype:
@@ -35,6 +66,8 @@ def require_finite(values: np.ndarray, name: str) -> None:
 
 def as_array(value: Any, name: str, copy: bool = True, finite: bool = True) -> np.ndarray:
     """A finite, writeable, C-contiguous floating-point array of any dimension."""
+    if is_petsc(value):
+        raise TypeError(f"{name} cannot be a PETSc object here; see the manual's page on PETSc")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
     try:

@@ -8,16 +8,18 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ._inputs import as_array, as_tolerance
+from ._inputs import as_array, as_tolerance, is_petsc, under_mpi
 from ._machine import require_memory
 from ._matrices import (
     adjoint,
     common_type,
     double,
+    excess_exponent,
     frobenius,
     hermitian_part,
     in_precision,
     is_hermitian,
+    largest_entry,
     normalised,
     scaled,
 )
@@ -93,6 +95,7 @@ class LowRank:
 
     def toarray(self) -> np.ndarray:
         """U D Vᴴ as an array; exactly Hermitian if V is U and D is Hermitian."""
+        self._require_whole("toarray()")
         m, n = self.shape
         require_memory(
             m * n * self.dtype.itemsize * (3 if self._hermitian else 1),
@@ -103,6 +106,10 @@ class LowRank:
         product = X.U @ X.D @ adjoint(X.V)
         product = hermitian_part(product) if self._hermitian else product
         return scaled(product, exponent).astype(self.dtype, copy=False)
+
+    def _require_whole(self, job: str) -> None:
+        if any(space.distributed for space in self._spaces):
+            raise TypeError(f"{job} needs all rows in one process, and these are split over ranks")
 
     def factor(self) -> np.ndarray:
         """Z with X = Z Zᴴ.
@@ -144,13 +151,15 @@ class LowRank:
 
     def diagonal(self) -> np.ndarray:
         """diag(X)."""
+        if self._spaces[0] is not self._spaces[1]:
+            self._require_whole("the diagonal of a Sylvester equation's solution")
         count = min(self.shape)
         entries = np.einsum("ij,ij->i", self.U[:count] @ self.D, self.V[:count].conj())
         return entries.real.astype(self.dtype) if self._hermitian else entries
 
     def trace(self) -> Any:
         """Σᵢ Xᵢᵢ; a real number if X is Hermitian."""
-        total = self.diagonal().sum()
+        total = self._spaces[0].total(self.diagonal().sum())[()]
         return total.real if self._hermitian else total
 
     def norm(self) -> float:
@@ -178,8 +187,13 @@ class LowRank:
 
     def _normalised(self) -> tuple["LowRank", int]:
         """(Y, e) with X = Y · 2^e, where Y has double precision factors of moderate size."""
-        U, left = normalised(double(self.U))
-        V, right = (U, left) if self.V is self.U else normalised(double(self.V))
+
+        def moderate(factor: np.ndarray, space: Space) -> tuple[np.ndarray, int]:
+            exponent = excess_exponent(space.largest(largest_entry(factor)))
+            return scaled(double(factor), -exponent), exponent
+
+        U, left = moderate(self.U, self._spaces[0])
+        V, right = (U, left) if self.V is self.U else moderate(self.V, self._spaces[1])
         D, core = normalised(double(self.D))
         return self._like(U, D, V), left + core + right
 
@@ -198,14 +212,19 @@ class LowRank:
         return self._like(U, in_precision(self.D, dtype), V)
 
     def __matmul__(self, other: Any) -> Any:
+        if self._spaces[1].distributed and isinstance(other, np.ndarray):
+            return self.U @ (self.D @ self._spaces[1].total(adjoint(self.V) @ other))
+        self._require_whole("a product with anything but an array")
         other = _operand(other, 0, self.shape[1])
         if isinstance(other, LowRank):
+            other._require_whole("a product with a LowRank")
             return LowRank(self.U, other.V, self.D @ (adjoint(self.V) @ other.U) @ other.D)
         if isinstance(other, np.ndarray):
             return self.U @ (self.D @ (adjoint(self.V) @ other))
         return LowRank(self.U, adjoint(other) @ self.V, self.D)
 
     def __rmatmul__(self, other: Any) -> Any:
+        self._require_whole("a product from the left")
         other = _operand(other, -1, self.shape[0])
         if isinstance(other, np.ndarray):
             return other @ self.U @ self.D @ adjoint(self.V)
@@ -252,6 +271,13 @@ def from_factors(
 
 
 def _as_factor(value: Any, name: str) -> np.ndarray:
+    if is_petsc(value):
+        if not hasattr(value, "getDenseArray") and hasattr(value, "array_r"):
+            value = np.array(value.array_r)
+        elif hasattr(value, "getDenseArray") and "dense" in value.getType():
+            value = np.array(value.getDenseArray(readonly=True))
+        else:
+            raise TypeError(f"the factor {name} must be a dense PETSc matrix or a PETSc vector")
     if sp.issparse(value):
         require_memory(
             8.0 * np.prod(value.shape, dtype=float),
@@ -260,7 +286,8 @@ def _as_factor(value: Any, name: str) -> np.ndarray:
         )
         value = value.tocoo(copy=True)
         value.data = as_array(value.data, f"the factor {name}")
-    factor = as_array(value, f"the factor {name}", copy=False)
+    # An error on one rank alone would leave the others waiting; the equation raises it on all.
+    factor = as_array(value, f"the factor {name}", copy=False, finite=not under_mpi())
     if factor.ndim not in (1, 2):
         raise ValueError(f"{name} must be a vector or a matrix, but has shape {factor.shape}")
     return factor[:, None] if factor.ndim == 1 else factor

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs
 from scipy.sparse.linalg import LinearOperator
 
-from ._inputs import Matrix
+from ._inputs import Distributed, Matrix
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -110,15 +110,18 @@ def frobenius(matrix: Any) -> float:
     return float(get_blas_funcs("nrm2", (values,))(values)) if values.size else 0.0
 
 
-def noise(rows: int, columns: int, seed: int = 0) -> np.ndarray:
-    """A fixed block of pseudo-random numbers with mean 0 and variance 1."""
-    return np.random.default_rng(seed).uniform(-math.sqrt(3), math.sqrt(3), (rows, columns))
+def noise(rows: int, columns: int, seed: int = 0, skip: int = 0) -> np.ndarray:
+    """Rows of a fixed block of pseudo-random numbers with variance 1, after `skip` others."""
+    stream = np.random.PCG64(seed).advance(skip * columns)
+    return np.random.Generator(stream).uniform(-math.sqrt(3), math.sqrt(3), (rows, columns))
 
 
 def largest_entry(matrix: Matrix) -> float:
     """The largest entry's size, within √2; for an operator, that of its product with a probe."""
     if matrix is None:
         return 1.0
+    if isinstance(matrix, Distributed):
+        return matrix.largest
     if isinstance(matrix, LinearOperator):
         matrix = np.asarray(matrix @ noise(matrix.shape[1], 1))
     values = matrix.data if sp.issparse(matrix) else matrix
@@ -177,6 +180,8 @@ def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
         return True
     if matrix.shape[0] != matrix.shape[1]:
         return False
+    if isinstance(matrix, Distributed):
+        return matrix.hermitian
     if isinstance(matrix, LinearOperator):
         probe = noise(matrix.shape[0], 3)
         image = normalised(np.asarray(matrix @ probe))[0]
@@ -214,6 +219,8 @@ def equal(M: Matrix, N: Matrix) -> bool:
 
 def combine(a: complex, A: Matrix, b: complex, B: Matrix) -> Matrix:
     """a·A + b·B, where at most one of the two is None."""
+    if isinstance(A, Distributed):
+        return A.combined(a, b, B)
     if A is None or B is None:
         identity = sp.eye_array((B if A is None else A).shape[0], format="csr")
         A, B = (identity if M is None else M for M in (A, B))

@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any, Self
 
 from ._solution import Solution
+from ._tall import Space
 
 
 class Monitor:
@@ -25,9 +26,10 @@ class Monitor:
         progress: bool,
         callback: Callable[[int, float], object] | None,
         start: float,
+        ranks: Space,
     ) -> None:
         self.method, self._tol, self._start = method, tol, start
-        self._progress, self._callback = progress, callback
+        self._progress, self._callback, self._ranks = progress and ranks.leads, callback, ranks
         self.history: list[float] = []
         self._shifts: list[tuple[complex, complex]] = []
         self.interrupted = False
@@ -60,10 +62,11 @@ class Monitor:
         self._shifts += [shifts] if shifts else []
         self.history.append(float(residual))
         self._show(float(residual))
-        if self._callback is not None:
-            self.interrupted = True
-            self._callback(len(self.history), float(residual))
-            self.interrupted = False
+        self.interrupted = True
+        with self._ranks.together():
+            if self._callback is not None:
+                self._callback(len(self.history), float(residual))
+        self.interrupted = False
 
     def _show(self, residual: float) -> None:
         """The bar measures the digits gained against those wanted."""

@@ -61,6 +61,7 @@ def solve(
     linear_solver : str, object or pair of them, optional
         How systems with A + σE are solved: "direct" or "amg", or `sparsylv.methods.Direct` or
         `sparsylv.methods.AMG` with options. "auto" chooses from the predicted fill and memory.
+        PETSc matrices take "petsc", or `sparsylv.methods.KSP` with an options prefix.
         Your own solver is a function ``(alpha, beta) -> solve``, where ``solve(block)`` is
         (alpha·A + beta·E)⁻¹ block. A pair gives one for each side; the right one solves with
         alpha·Bᴴ + beta·Fᴴ.
@@ -217,7 +218,9 @@ class Prepared:
         for method in methods:
             if needs_separation(method) and hopeless:
                 continue
-            monitor = Monitor(method.name, tol, self._progress, self._callback, start)
+            monitor = Monitor(
+                method.name, tol, self._progress, self._callback, start, equation._ranks
+            )
             try:
                 with self._lock, monitor, blas_for(max(equation.shape)):
                     solver = self._solver(equation, method, tol, kind, monitor)
@@ -265,7 +268,12 @@ class Prepared:
 
 
 def _is_zero(rhs: Any) -> bool:
-    return isinstance(rhs, LowRank) and not (rhs.U.any() and rhs.D.any() and rhs.V.any())
+    if not isinstance(rhs, LowRank):
+        return False
+    present = [
+        space.largest(bool(M.any())) for space, M in zip(rhs._spaces, (rhs.U, rhs.V), strict=True)
+    ]
+    return not (all(present) and rhs.D.any())
 
 
 def _is_negative_gramian(equation: Equation, result: Checked) -> bool:

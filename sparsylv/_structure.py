@@ -123,6 +123,8 @@ class Structure:
         Whether the right-hand side is a `LowRank` U D Uᴴ with D positive semidefinite.
     memory : int
         Bytes that the process may use.
+    distributed : bool
+        Whether coefficients are PETSc matrices. Only built-in iterations are then considered.
     """
 
     kind: str
@@ -135,6 +137,7 @@ class Structure:
     hermitian: bool
     semidefinite: bool
     memory: int
+    distributed: bool
 
     def __str__(self) -> str:
         rhs = "full" if self.rhs_rank is None else f"rank {self.rhs_rank}"
@@ -171,6 +174,7 @@ def structure_of(equation: Equation) -> Structure:
         hermitian=equation._hermitian,
         semidefinite=low_rank and equation._hermitian and _semidefinite(rhs.D),
         memory=memory(),
+        distributed=equation._ranks.distributed,
     )
 
 

@@ -5,14 +5,15 @@ cache-sized ranges of rows, so the products are never held whole.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from ._inputs import Matrix
+from ._inputs import Distributed, Matrix
 from ._kernels import tall
-from ._machine import side_by_side
+from ._machine import memory, side_by_side
 from ._matrices import adjoint, common_type, double, noise
 
 Product: TypeAlias = tuple[Matrix, np.ndarray]
@@ -44,7 +45,11 @@ def _ready(M: Matrix, block: np.ndarray) -> Product:
     if M is None:
         return None, double(block)
     if not sp.issparse(M):
-        product = M @ block if block.shape[1] else np.zeros((M.shape[0], 0))
+        product = (
+            M @ block
+            if block.shape[1]
+            else np.zeros((len(block) if isinstance(M, Distributed) else M.shape[0], 0))
+        )
         return None, double(np.asarray(product))
     M = double(M.tocsr())
     return M, np.require(block, np.result_type(M.dtype, block.dtype), ["C", "W"])
@@ -152,10 +157,37 @@ def stacked_triangle(triangles: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class Space:
-    """The rows that tall blocks run over. Methods reduce blocks through this alone."""
+    """The rows that tall blocks run over. Methods reduce blocks through this alone.
+
+    Here one process has them all. `_mpi.RankSpace` splits them, and overrides what it must.
+    """
+
+    distributed = False
+    leads = True  # whether this is the process that speaks for all
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size = self.rows = size  # in all, and in this process
+
+    @property
+    def memory_by_row(self) -> float:
+        """The bytes that there are for each row."""
+        return memory() / max(self.size, 1)
+
+    def total(self, part: np.ndarray) -> np.ndarray:
+        """The sum of each process's part."""
+        return part
+
+    def largest(self, value: float) -> float:
+        """The largest of each process's value."""
+        return value
+
+    def agreed(self, value: Any) -> bool:
+        """Whether each process has the same value."""
+        return True
+
+    def together(self) -> AbstractContextManager[None]:
+        """A stretch of local work, whose failure in one process is raised in all."""
+        return nullcontext()
 
     def probe(self, columns: int, seed: int = 0) -> np.ndarray:
         """A fixed block of pseudo-random numbers with variance 1."""
@@ -169,7 +201,7 @@ class Space:
             return adjoint(adjoint(right[part]) @ left[part])
 
         work = len(left) * left.shape[1] * (right.shape[1] + 8) / 8
-        return np.sum(_over_rows(len(left), work, task), axis=0)
+        return self.total(np.sum(_over_rows(len(left), work, task), axis=0))
 
     def gram(self, *products: Product) -> np.ndarray:
         """Sᴴ S, where S is the products side by side."""
@@ -185,7 +217,7 @@ class Space:
             return total
 
         rows = _height(ready[0])
-        return np.sum(_over_rows(rows, rows * width**2 / 8, task), axis=0)
+        return self.total(np.sum(_over_rows(rows, rows * width**2 / 8, task), axis=0))
 
     def triangle(self, *products: Product) -> np.ndarray:
         """R of S = Q R, where S is the products side by side. Each column keeps its accuracy."""

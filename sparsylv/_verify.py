@@ -30,7 +30,7 @@ def zero(equation: Equation) -> Any:
     rhs = equation._rhs
     if not isinstance(rhs, LowRank):
         return np.zeros(equation.shape, equation.dtype)
-    U, V = (np.zeros((size, 0), equation.dtype) for size in equation.shape)
+    U, V = (np.zeros((space.rows, 0), equation.dtype) for space in equation._spaces)
     core = np.zeros((0, 0), equation.dtype)
     return from_factors(U, core, U if equation._hermitian else V, equation._spaces)
 
@@ -67,7 +67,7 @@ def _validated(equation: Equation, X: Any) -> Any:
 
 
 def _require_finite(equation: Equation, *arrays: np.ndarray) -> None:
-    if not all(np.isfinite(array).all() for array in arrays):
+    if equation._ranks.largest(not all(np.isfinite(array).all() for array in arrays)):
         raise ConvergenceError(
             f"its result holds NaN or infinity: it broke down, or X overflows {equation.dtype}"
         )

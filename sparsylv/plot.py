@@ -89,7 +89,9 @@ def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None
     shifts = np.array(solution.shifts if solution else (), complex).reshape(-1, 2)
     ax = _axes(ax)
     for index, (values, label) in enumerate(spectra):
-        ax.plot(values.real, values.imag, ".", color=f"C{index}", markersize=4, label=label)
+        ax.plot(
+            values.real, values.imag, ".", color=f"C{index}", markersize=4, label=label, zorder=3
+        )
         aims = np.unique(shifts[:, 0] if index else shifts[:, 1].conj())
         aims = -1 / aims[aims != 0] if equation._discrete else aims
         aims = np.union1d(aims, aims.conj()) if equation.dtype.kind == "f" else aims

@@ -7,7 +7,7 @@ from reference import KINDS, distance, equation_of, errors_of, laplacian, random
 
 import sparsylv as sv
 from sparsylv import gallery
-from sparsylv.methods import Smith, _low_rank_support
+from sparsylv.methods import Smith
 
 
 def pencil(name, k, discrete, step=0.01):
@@ -141,7 +141,7 @@ def test_overlapping_spectra_are_refused_and_handed_over(rng):
 
 @pytest.mark.parametrize("method", ["auto", "adi", "rational-krylov", "smith"])
 def test_a_solution_that_is_not_of_low_rank(rng, monkeypatch, method):
-    monkeypatch.setattr(_low_rank_support, "memory", lambda: 40 * 2**20)
+    monkeypatch.setattr("sparsylv._tall.memory", lambda: 40 * 2**20)
     A = sp.eye_array(5000, k=1) - sp.eye_array(5000, k=-1) - 1e-3 * sp.eye_array(5000)
     with pytest.raises(sv.ConvergenceError, match="not of low rank") as caught:
         sv.solve(sv.Lyapunov(A, sv.LowRank(random(rng, 5000, 4))), method=method)

@@ -1,5 +1,7 @@
 """The examples, and the code in the README and the manual, all run."""
 
+import doctest
+import importlib
 import re
 import runpy
 import shlex
@@ -18,6 +20,18 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def sandbox(tmp_path, monkeypatch, registry):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(ROOT.glob("sparsylv/**/*.py")) if ">>>" in path.read_text("utf-8")],
+    ids=lambda path: path.name,
+)
+def test_docstring_examples(path):
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    result = doctest.testmod(module)
+    assert result.attempted
+    assert not result.failed
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._inputs import Matrix, as_matrix
+from .._inputs import Distributed, Matrix, as_matrix, require_finite, under_mpi
 from .._lowrank import LowRank
 from .._machine import require_memory
 from .._matrices import (
@@ -23,6 +23,7 @@ from .._matrices import (
     storage,
 )
 from .._tall import Space
+from .distributed import split_factors
 from .terms import Term, Terms
 
 
@@ -48,13 +49,18 @@ class Equation:
         coefficients: dict[str, Matrix],
         shapes: tuple[tuple[int, int], tuple[int, int]],
         rhs: Any,
+        spaces: tuple[Space, Space] | None = None,
     ) -> None:
         for name, matrix in coefficients.items():
             if isinstance(matrix, LinearOperator) and not math.isfinite(largest_entry(matrix)):
-                raise ValueError(f"the operator {name} returns NaN or infinity")
+                raise ValueError(
+                    f"{name} contains NaN or infinity, as its product with a vector shows"
+                )
         self._coefficients = coefficients
         self.shape, self._rhs_shape = shapes
-        self._spaces = Space(self.shape[0]), Space(self.shape[1])
+        self._spaces = spaces or (Space(self.shape[0]), Space(self.shape[1]))
+        # The space through which all processes act as one.
+        self._ranks = max(self._spaces, key=lambda space: space.distributed)
         self._terms = Terms.of(terms, common_type(*coefficients.values()))
         self._facts: dict[str, Any] = {}  # about the coefficients; shared by `_with_rhs`
         self._set_rhs(rhs)
@@ -113,11 +119,14 @@ class Equation:
         MemoryError
             If it cannot fit; `operator` needs no such room.
         """
+        self._require_whole("matrix()")
         sparse = storage(*self._coefficients.values()) == "sparse"
         K = scaled(self._terms.matrix(self.shape, self._rhs_shape, sparse), self._terms.exponent)
         return K.astype(common_type(*self._coefficients.values(), np.empty(0, self.dtype).real))
 
     def _as_operand(self, value: Any, name: str, shape: tuple[int, int]) -> Any:
+        if self._ranks.distributed:
+            return split_factors(value, name, self._spaces)
         if isinstance(value, LinearOperator):
             raise TypeError(f"{name} must be an array, a sparse matrix or a LowRank")
         operand = value if isinstance(value, LowRank) else as_matrix(value, name)
@@ -132,8 +141,15 @@ class Equation:
                 f"{name} has shape {operand.shape}, but the coefficients call for {shape}{hint}"
             )
         if isinstance(operand, LowRank):  # its factors are open to change, so look again
+            operand._require_whole(f"{name} of an equation with no PETSc coefficients")
+            for factor in (operand.U, operand.V) if under_mpi() else ():
+                require_finite(factor, name)
             return LowRank(operand.U, operand.V, operand.D)
         return operand
+
+    def _require_whole(self, job: str) -> None:
+        if self._ranks.distributed:
+            raise TypeError(f"{job} is not available for PETSc coefficients")
 
     def _formula(self) -> str:
         raise NotImplementedError
@@ -195,6 +211,7 @@ class Equation:
 
         L(X) is the part of the formula that holds X.
         """
+        self._require_whole("operator()")
         terms = self._terms
         transposed: list[Terms] = []
 
@@ -219,7 +236,7 @@ class Equation:
 
 def as_right_factor(matrix: Matrix, name: str) -> Matrix:
     """The adjoint of a matrix that multiplies X from the right, which is how terms hold it."""
-    if isinstance(matrix, LinearOperator):
+    if isinstance(matrix, LinearOperator) and not isinstance(matrix, Distributed):
         try:
             matrix.rmatvec(np.zeros(matrix.shape[0]))
         except NotImplementedError:

@@ -2,8 +2,9 @@
 
 from typing import Any, ClassVar
 
-from .._inputs import Matrix, as_square
+from .._inputs import Matrix
 from .base import Equation, as_right_factor
+from .distributed import as_pencil, space_of
 from .terms import Term
 
 
@@ -25,7 +26,9 @@ class TwoTerm(Equation):
         else:
             terms = [Term(1.0, A, F), Term(1.0, E, B)]
         shape = A.shape[0], B.shape[0]
-        super().__init__(terms, coefficients, (shape, shape), rhs)
+        space = space_of(A, shape[0])
+        spaces = space, space if left is right else space_of(B, shape[1])
+        super().__init__(terms, coefficients, (shape, shape), rhs, spaces)
 
     @property
     def A(self) -> Matrix:
@@ -45,18 +48,13 @@ def pencils_of(terms: tuple[Term, ...], discrete: bool) -> tuple[tuple[Matrix, M
     return (first.left, second.left), right
 
 
-def _pencil(A: Any, E: Any, names: str) -> tuple[Matrix, Matrix]:
-    A = as_square(A, names[0])
-    return A, None if E is None else as_square(E, names[1], like=(names[0], A))
-
-
 class _OnePencil(TwoTerm):
     _rhs_name = "Q"
     _sign = -1
     _keeps_hermitian = True
 
     def __init__(self, A: Any, Q: Any, *, E: Any = None) -> None:
-        pencil = _pencil(A, E, "AE")
+        pencil = as_pencil(A, E, "AE")
         super().__init__(pencil, pencil, dict(zip("AE", pencil, strict=True)), Q)
 
     @property
@@ -120,7 +118,7 @@ class DiscreteLyapunov(_OnePencil):
 
 class _TwoPencils(TwoTerm):
     def __init__(self, A: Any, B: Any, C: Any, *, E: Any = None, F: Any = None) -> None:
-        (A, E), (B, F) = _pencil(A, E, "AE"), _pencil(B, F, "BF")
+        (A, E), (B, F) = as_pencil(A, E, "AE"), as_pencil(B, F, "BF")
         right = as_right_factor(B, "B"), as_right_factor(F, "F")
         super().__init__((A, E), right, {"A": A, "B": B, "E": E, "F": F}, C)
 

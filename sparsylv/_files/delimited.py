@@ -87,7 +87,9 @@ def _body(rows: list[_Row], delimiter: str) -> list[_Row]:
             cell for cell in filled if not _looks_numeric(cell) and cell.lower() not in _MISSING
         ]
         differs = len(filled) != sum(map(bool, rows[-1].cells))
-        return bool(words) and (len(words) == len(filled) or (differs and words[0] == filled[0]))
+        return bool(words) and (
+            not any(map(_looks_numeric, filled)) or (differs and words[0] == filled[0])
+        )
 
     start = next((k for k, row in enumerate(rows) if not is_heading(row)), None)
     if start is None:
@@ -102,6 +104,10 @@ def _body(rows: list[_Row], delimiter: str) -> list[_Row]:
         header, rows = (rows[0], rows[1:]) if numbered else (header, rows)
     width = max(len(row.cells) for row in rows)
     used = [k for k in range(width) if any(k < len(row.cells) and row.cells[k] for row in rows)]
+    named_columns = [k for k, cell in enumerate(header.cells) if cell] if header else []
+    last = max(named_columns[-1:] + used[-1:]) if len(named_columns) > len(used) > 1 else used[-1]
+    if empty := sorted(set(range(used[0], min(last + 1, width))) - set(used)):
+        raise ValueError(f"column {empty[0] + 1} has no values")
     corner = header is not None and len(header.cells) == width and not header.cells[used[0]]
     firsts = [row.cells[used[0]] if used[0] < len(row.cells) else "" for row in rows]
     named = len(rows) > 1 and all(cell and not _looks_numeric(cell) for cell in firsts)
@@ -138,11 +144,14 @@ def _value(row: _Row, k: int, decimal: str) -> complex:
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{decimal}]\d*)?", cell):
         cell = re.sub(f"[{group} ']", "", cell)
     try:
-        if group in cell or "_" in cell:
+        bracketed = cell.startswith("(") and not cell.endswith(
+            ("i)", "j)")
+        )  # an accountant's minus
+        if group in cell or "_" in cell or bracketed:
             raise ValueError
         plain = plain_exponents(cell.replace(decimal, "."))
         return complex(re.sub(r"i(?=\)?$)", "j", re.sub(r"\s*([-+])\s*", r"\1", plain)))
     except ValueError:
         raise ValueError(
-            f"line {row.line}: {row.cells[k][:40]!r} is no number (with {decimal!r} as decimal mark)"
+            f"line {row.line}: {row.cells[k][:40]!r} is no number (decimal mark {decimal!r})"
         ) from None

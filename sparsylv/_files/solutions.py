@@ -28,6 +28,7 @@ _COMMENT = "sparsylv "
 
 def _arrays(X: Any) -> dict[str, np.ndarray]:
     if isinstance(X, LowRank):
+        X._require_whole("saving")
         return {"U": X.U, "D": X.D} | ({} if X.V is X.U else {"V": X.V})
     if isinstance(X, tuple):
         return {f"X{number}": part for number, part in enumerate(X, 1)}

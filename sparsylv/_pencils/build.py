@@ -8,6 +8,7 @@ import numpy as np
 
 from .._equations import TwoTerm
 from .._equations.two_term import pencils_of
+from .._inputs import Distributed
 from .._machine import memory
 from .._matrices import combine, equal
 from .._structure import Side, diagonal_sign, structure_of
@@ -18,7 +19,7 @@ from .iterative import OperatorBackend
 from .pencil import Backend, Pencil
 from .supplied import SuppliedBackend
 
-_NAMES = ("auto", "direct", "amg")
+_NAMES = ("auto", "direct", "amg", "petsc")
 _GOOD_MULTIGRID = 14  # steps for eight digits
 
 
@@ -35,6 +36,23 @@ class Workload:
         return self.factorizations * costs.factor + self.solves * costs.solve(self.columns)
 
 
+@dataclass(frozen=True)
+class KSP:
+    """(A + σE)⁻¹ by PETSc's KSP: ``linear_solver="petsc"``, with its options.
+
+    Parameters
+    ----------
+    prefix : str, optional
+        Of the PETSc options that configure the solves, as in ``-sparsylv_pc_type hypre``.
+    """
+
+    prefix: str = "sparsylv_"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prefix, str) or not self.prefix[:1].isalpha():
+            raise ValueError(f"prefix must be text that starts with a letter, not {self.prefix!r}")
+
+
 def check_linear_solver(linear_solver: Any) -> None:
     """Refuse a `linear_solver` argument that names no back end."""
     pair = isinstance(linear_solver, tuple | list) and len(linear_solver) == 2
@@ -42,10 +60,10 @@ def check_linear_solver(linear_solver: Any) -> None:
         if isinstance(choice, str) and choice not in _NAMES:
             raise ValueError(f"linear_solver must be one of {', '.join(_NAMES)}, not {choice!r}")
         if isinstance(choice, type) or not (
-            isinstance(choice, str | Direct | AMG) or callable(choice)
+            isinstance(choice, str | Direct | AMG | KSP) or callable(choice)
         ):
             raise TypeError(
-                "linear_solver must be a name, a Direct or AMG object, a function of "
+                "linear_solver must be a name, a Direct, AMG or KSP object, a function of "
                 f"(alpha, beta), or a pair of those for the two sides, not {choice!r}"
             )
 
@@ -84,6 +102,15 @@ def _automatic(side: Side, work: Workload) -> Backend:
 
 
 def _backend(side: Side, choice: Any, recipe: np.ndarray, work: Workload) -> Backend:
+    by_petsc = isinstance(choice, KSP) or choice == "petsc"
+    if isinstance(side._matrices[0], Distributed):
+        if not (by_petsc or choice == "auto"):
+            raise ValueError('PETSc coefficients need linear_solver="petsc", or a KSP object')
+        from .ksp import KSPBackend
+
+        return KSPBackend(side, (choice if isinstance(choice, KSP) else KSP()).prefix)
+    if by_petsc:
+        raise ValueError('linear_solver="petsc" needs coefficients that are PETSc matrices')
     if isinstance(choice, str):
         if choice == "auto":
             return _automatic(side, work)

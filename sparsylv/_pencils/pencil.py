@@ -115,6 +115,8 @@ class Pencil:
         """Free the factors of these shifts, or of all."""
         for shift in list(self._factors if shifts is None else shifts):
             self._factors.pop(self._key(shift), None)
+        if tidy := getattr(self.backend, "tidy", None):
+            tidy()
 
     def holds(self, shift: complex) -> bool:
         """Whether a solve with this shift needs no new factor."""

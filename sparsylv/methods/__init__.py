@@ -1,6 +1,7 @@
 """Method objects, which carry their own options, and the types that a plugin works with."""
 
 from .._pencils.amg import AMG
+from .._pencils.build import KSP
 from .._pencils.direct import Direct
 from .._registry import Method, Options, register_method
 from .._structure import Structure
@@ -18,6 +19,7 @@ __all__ = [
     "ADI",
     "AMG",
     "GMRES",
+    "KSP",
     "BartelsStewart",
     "Direct",
     "Hammarling",

@@ -7,7 +7,7 @@ from dataclasses import replace
 from .._compression import compress
 from .._errors import ConvergenceError, NotLowRankError
 from .._lowrank import LowRank
-from .._machine import memory, require_memory, size_text
+from .._machine import memory, size_text
 from .._matrices import EPS
 from .._pencils.build import Workload, predicted_seconds
 from .._registry import Report, Solver
@@ -41,11 +41,11 @@ def low_rank_solver(problem: Problem, iterate: Callable[[LowRank, Watch], LowRan
     """The solver of the user's equation, given an iteration for an rhs of norm about 1."""
 
     def solve(rhs: LowRank, report: Report) -> LowRank:
-        require_memory(
-            8.0 * (rhs.U.nbytes + rhs.V.nbytes) / (2 if rhs.V is rhs.U else 1),
-            f"one step with a right-hand side of rank {rhs.rank:,}",
-            "X is not of low rank; solve for a few columns at a time with `prepare`",
-        )
+        if rhs.rank > (limit := column_limit(problem, rhs)):
+            raise MemoryError(
+                f"a right-hand side of rank {rhs.rank:,} is past the {limit:,} columns that fit in "
+                f"{size_text(memory())}; solve for a few at a time with `prepare`"
+            )
         watch = None
         try:
             with problem.running():
@@ -83,9 +83,11 @@ def shortened(problem: Problem, X: LowRank, budget: float) -> tuple[LowRank, flo
 
 def column_limit(problem: Problem, rhs: LowRank) -> int:
     """The most columns that an iterate may have: compression holds about three copies."""
-    rows = rhs.shape[0] if rhs.V is rhs.U else sum(rhs.shape)
+    spaces = rhs._spaces[: 1 if rhs.V is rhs.U else 2]
     itemsize = rhs.dtype.itemsize if all(pencil.real for pencil in problem.pencils) else 16
-    return int(min(memory() / (5 * itemsize * rows), math.sqrt(memory() / (60 * itemsize))))
+    tall = 1 / sum(5 * itemsize / space.memory_by_row for space in spaces)
+    square = math.sqrt(-problem.equation._ranks.largest(-memory()) / (60 * itemsize))
+    return int(min(tall, square))
 
 
 def not_low_rank(rank: int) -> ConvergenceError:

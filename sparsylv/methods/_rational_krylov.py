@@ -132,6 +132,7 @@ def _iterate(problem: Problem, rhs: LowRank, schedule: list[Poles], watch: Watch
     state, planner, space = _Projection(problem, rhs), problem.planner, problem.pencils[0].space
     queue, residual, target = deque(schedule), watch.size, 0.4 * watch.tol
     limit, floor = column_limit(problem, rhs), 0
+    watch.progress, watch.patience = 0.5, 80  # a step costs more, the longer the basis is
     if not queue:
         models = state.left.model(rhs.U), state.right.model(rhs.V)
         queue += planner.adaptive(models, rhs.rank, state.real, residual / target, 0)

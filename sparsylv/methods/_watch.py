@@ -9,7 +9,6 @@ from .._shifts.planner import Poles
 from ._problem import Problem
 
 _MAXITER = 2000
-_PATIENCE = 120  # steps in which the residual must fall by a tenth
 _DIVERGED = 1e16
 
 
@@ -22,6 +21,8 @@ class Watch:
         self.maxiter = problem.options.maxiter or _MAXITER
         self.steps, self.least, self.latest = 0, size, size
         self.best: Callable[[], Any] | None = None
+        # The residual must fall to this share within this many steps.
+        self.progress, self.patience = 0.9, 120
         self.poles: Poles | None = None  # of the step that is being taken
         self._mark = 0, size  # the last step that made clear progress, and its residual
 
@@ -35,7 +36,7 @@ class Watch:
         self.steps, self.latest = self.steps + 1, residual
         if residual < self.least and iterate is not None:
             self.least, self.best = residual, iterate
-        if residual < 0.9 * self._mark[1]:
+        if residual < self.progress * self._mark[1]:
             self._mark = self.steps, residual
         self.report(residual / self.size, self.poles and self.problem.users_shifts(self.poles))
 
@@ -49,7 +50,7 @@ class Watch:
         if self.steps >= self.maxiter:
             kind = MaxiterError if problem.options.maxiter else ConvergenceError
             raise kind(f"it stopped at maxiter = {self.maxiter}; X may not be of low rank")
-        if self.steps - self._mark[0] >= _PATIENCE:
+        if self.steps - self._mark[0] >= self.patience:
             if not problem.lyapunov:
                 cause = "The spectra of the two sides may overlap or touch"
             elif problem.equation._discrete:
@@ -57,6 +58,6 @@ class Watch:
             else:
                 cause = "The pencil may be unstable, or have eigenvalues near the imaginary axis"
             raise ConvergenceError(
-                f"stagnation: {_PATIENCE} steps made no progress. {cause}; "
+                f"stagnation: {self.patience} steps made next to no progress. {cause}; "
                 "then X is not of low rank"
             )

@@ -1,0 +1,143 @@
+"""What test_petsc.py runs under mpiexec. Each rank checks its own rows against a serial solve."""
+
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from petsc4py import PETSc
+from reference import equation_of, spring_chain
+from test_large_family import model
+
+import sparsylv as sv
+from sparsylv._pencils.build import Workload, pencil_for
+from sparsylv.methods import KSP
+from sparsylv.petsc import to_matrix
+
+comm = PETSc.COMM_WORLD.tompi4py()
+shares = np.cumsum([0, *map(float, sys.argv[2].split(","))])
+
+
+def own(n):
+    edges = (n * shares / shares[-1]).round().astype(int)
+    return slice(*edges[comm.rank : comm.rank + 2])
+
+
+def split(M):
+    if M is None:
+        return None
+    rows = sp.csr_array(M)[own(M.shape[0])]
+    pattern = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
+    return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=(*pattern, rows.data))
+
+
+def dense_matrix(M):
+    rows = M[own(len(M))]
+    matrix = PETSc.Mat().createDense(((len(rows), len(M)), (PETSc.DECIDE, M.shape[1])))
+    matrix.setUp()
+    matrix.getDenseArray()[...] = rows
+    matrix.assemble()
+    return matrix
+
+
+def compare(kind, data, method, factor=lambda M: M[own(len(M))]):
+    A, B, C, E, F = data
+    whole = equation_of(kind, *data)
+    expected = sv.solve(whole, method="bartels-stewart").X.toarray()
+    C = sv.LowRank(factor(C.U), None if C.V is C.U else factor(C.V), C.D)
+    solution = sv.solve(
+        equation_of(kind, split(A), split(B), C, split(E), split(F)), method=method, tol=1e-9
+    )
+    X, (m, n) = solution.X, expected.shape
+    assert (X.shape, len(X.U), len(X.V)) == ((m, n), *(len(range(k)[own(k)]) for k in (m, n)))
+    facts = comm.allgather((solution.residual, solution.history, solution.shifts, X.D.tolist()))
+    assert facts.count(facts[0]) == comm.size
+    gathered = sv.LowRank(*(np.vstack(comm.allgather(M)) for M in (X.U, X.V)), X.D)
+    assert np.linalg.norm(gathered.toarray() - expected) < 1e-6 * np.linalg.norm(expected)
+    assert solution.residual == pytest.approx(whole.residual(gathered), rel=0.01)
+    assert solution.residual <= 1e-9
+    return solution, expected
+
+
+def solutions():
+    rng = np.random.default_rng(0)
+    for name in ("heat", "flow"):
+        for kind in ("Lyapunov", "DiscreteLyapunov", "Sylvester"):
+            for method in ("adi", "rational-krylov"):
+                compare(kind, model(rng, kind, name, sizes=(14, 11)), method)
+    A, B, C, E, F = model(rng, "Lyapunov", "heat")
+    compare("Lyapunov", (A, B, sv.LowRank(1e-40 * C.U * [1, 1j], D=[1, -1]), None, F), "auto")
+    solution, expected = compare("Lyapunov", (A, B, C, E, F), "auto", dense_matrix)
+    X, rows, v = solution.X, own(len(expected)), np.cos(np.arange(len(expected)))
+    matrix = to_matrix(X)
+    x = matrix.createVecRight()
+    x.array[:] = v[rows]
+    for product in ((matrix @ x).array_r, X @ v[rows]):
+        np.testing.assert_allclose(product, (expected @ v)[rows], atol=1e-6 * abs(expected).max())
+    assert to_matrix(X, factor=True).norm() ** 2 == pytest.approx(expected.trace())
+    assert [X.trace(), X.norm()] == pytest.approx([expected.trace(), np.linalg.norm(expected)])
+    zero = sv.solve(sv.Lyapunov(split(A), sv.LowRank(0 * v[rows]))).X
+    assert zero.U.shape == (len(v[rows]), 0)
+
+
+def complex_shifts():
+    A, E, B = sv.gallery.convection2d(16, 600, inputs=1)
+    solution = compare("Lyapunov", (A, A, sv.LowRank(B), E, E), "adi")[0]
+    assert any(shift.imag for shift, _ in solution.shifts)
+    turned = sv.gallery.heat2d(16)[0] + 8 * (A - A.T) / 600  # mild enough for multigrid
+    pencil = pencil_for(
+        sv.Lyapunov(split(turned), sv.LowRank(B[own(256)]), E=split(E)), 0, "auto", Workload()
+    )
+    for shift in (-50 + 300j, -50 - 30j):
+        x = np.vstack(comm.allgather(pencil.solve(shift, B[own(256)], 1e-10)))
+        assert np.linalg.norm((turned + shift * E) @ x - B) < 1e-9 * np.linalg.norm(B)
+        assert pencil.factor(shift).ksp.getPC().getType() == "python"
+    A, _, B = spring_chain(20, 0.005)
+    for option, value in {"ksp_type": "preonly", "pc_type": "redundant"}.items():
+        PETSc.Options().setValue(f"sparsylv_{option}", value)
+    PETSc.Options().setValue("sparsylv_redundant_pc_type", "svd")
+    solution = compare(
+        "Lyapunov", (A - 1e-3 * sp.eye_array(40), A, sv.LowRank(B), None, None), "adi"
+    )[0]
+    assert any(shift.imag for shift, _ in solution.shifts)
+
+
+def errors():
+    """Each of these goes wrong on one rank only, or could leave one waiting."""
+    A, E, B = sv.gallery.heat2d(12)
+    rows, last = own(144), comm.rank == comm.size - 1
+
+    def gramian(A=A, B=B[rows], E=E, **options):
+        return sv.solve(sv.Lyapunov(split(A), sv.LowRank(B), E=split(E)), **options)
+
+    def fails_once(*_):
+        if last:
+            raise ZeroDivisionError("from the callback")
+
+    poisoned, spoilt = B.copy(), A.copy()
+    poisoned[-1, 0] = spoilt.data[-1] = np.nan
+    PETSc.Options().setValue("feeble_ksp_max_it", 1)
+    for options, error, words in [
+        ({"B": poisoned[rows]}, ValueError, "NaN"),
+        ({"A": spoilt}, ValueError, "A contains NaN"),
+        ({"B": B[rows][: -1 if last else None]}, ValueError, "rows on a rank"),
+        ({"linear_solver": KSP("feeble_")}, sv.ConvergenceError, "DIVERGED.*feeble_"),
+        ({"callback": fails_once if last else None}, ZeroDivisionError, "callback"),
+        ({"A": -A}, sv.ConvergenceError, "pass -K"),
+        ({"maxiter": 2}, sv.ConvergenceError, "maxiter"),
+        ({"method": "bartels-stewart"}, ValueError, "PETSc"),
+        ({"linear_solver": "amg"}, ValueError, "petsc"),
+    ]:
+        with pytest.raises(error, match=words):
+            gramian(**options)
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="same columns"):
+            gramian(B=B[rows, : 1 + last])
+    assert gramian(linear_solver="petsc").residual <= 1e-10
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error")
+    {"solutions": solutions, "complex_shifts": complex_shifts, "errors": errors}[sys.argv[1]]()
+    print("passed", flush=True)
