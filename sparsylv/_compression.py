@@ -49,7 +49,8 @@ def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
     # The metric's sizes bound the move from below, so the search starts where they allow.
     ranks = range(found.rank_within(budget), len(found.sizes) + 1)
     place = bisect_left(ranks, True, key=lambda rank: moved(rank) <= budget)
-    if place == len(ranks):
+    settled = np.array_equal(abs(X.D), np.eye(X.rank))
+    if place == len(ranks) or (settled and ranks[place] == X.rank):
         return X, 0.0
     return X._keep(found, ranks[place]), moved(ranks[place])
 
@@ -61,9 +62,13 @@ def _roots(space: Space, factor: np.ndarray) -> Any:
 def _mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """L, where Lᴴ L is the geometric mean of firstᴴ first and secondᴴ second."""
     sizes = [frobenius(root) or 1.0 for root in (first, second)]
-    Q, R = np.linalg.qr(np.vstack([first / sizes[0], second / sizes[1]]))
+    stack = np.vstack([first / sizes[0], second / sizes[1]])
+    R = gram_root(adjoint(stack) @ stack)
+    R[np.diag_indices_from(R)] += R.diagonal() == 0
+    Q = scipy.linalg.solve_triangular(R, stack.T, trans="T", check_finite=False).T
     W = np.linalg.eigh(adjoint(Q[: len(first)]) @ Q[: len(first)])[1]
-    cosines, sines = (np.linalg.norm(half, axis=0) for half in np.split(Q @ W, 2))
+    # The floor keeps a direction that one matrix annihilates from counting for nothing.
+    cosines, sines = (np.linalg.norm(half, axis=0).clip(1e-4) for half in np.split(Q @ W, 2))
     return np.sqrt(sizes[0] * sizes[1] * cosines * sines)[:, None] * (adjoint(W) @ R)
 
 

@@ -6,9 +6,10 @@ to one thread. Numba's own thread pool is not used: depending on its back end it
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
@@ -84,13 +85,19 @@ def _blas_threads() -> list[int]:
     return [library.num_threads for library in _blas().lib_controllers]
 
 
+def _numba_threads() -> int:
+    """Asking Numba would start its thread pool, so it is asked only if that runs already."""
+    running = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
+    return int(numba.get_num_threads() if running else numba.config.NUMBA_NUM_THREADS)
+
+
 def workers() -> int:
     """How many threads to use: no more than the user allows BLAS or Numba."""
     if getattr(_worker, "busy", False):
         return 1
     with _limit.lock:
         allowed = _limit.found if _limit.holders else _blas_threads()
-    return max(1, min([numba.config.NUMBA_NUM_THREADS, *allowed]))
+    return max(1, min([_numba_threads(), *allowed]))
 
 
 @contextmanager
@@ -125,12 +132,40 @@ def side_by_side(
     count = min(len(items), workers()) if worthwhile and len(items) > 1 else 1
     if count == 1:
         return [work(item) for item in items]
+    with serial_blas():
+        return _on_threads(work, items, count, busy=True)
+
+
+def interruptible(work: Callable[[], _Result], long: bool) -> _Result:
+    """``work()``. If it is one `long` call that releases the GIL, Ctrl-C need not wait for it."""
+    if not long or threading.current_thread() is not threading.main_thread():
+        return work()
+    return _on_threads(lambda _: work(), [None], 1, busy=False)[0]
+
+
+def stop_if_abandoned() -> None:
+    """Called between stretches of work, so that a thread whose result nobody awaits ends early."""
+    if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
+        raise CancelledError
+
+
+def _on_threads(
+    work: Callable[[_Item], _Result], items: list[_Item], count: int, busy: bool
+) -> list[_Result]:
     floating_point: Any = np.geterr()
+    abandoned, pool = threading.Event(), ThreadPoolExecutor(count, "sparsylv")
 
     def run(item: _Item) -> _Result:
-        _worker.busy = True
+        _worker.busy, _worker.abandoned = busy, abandoned
         with np.errstate(**floating_point):
             return work(item)
 
-    with serial_blas(), ThreadPoolExecutor(count, "sparsylv") as pool:
+    interrupted = False
+    try:
         return list(pool.map(run, items))
+    except KeyboardInterrupt:
+        interrupted = True
+        raise
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=not interrupted, cancel_futures=True)

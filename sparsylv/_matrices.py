@@ -208,6 +208,18 @@ def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
     return True
 
 
+def is_graded(A: Matrix, E: Matrix, span: float) -> bool:
+    """Whether the rows of A, each beside its row of E, differ in size by more than `span`.
+
+    The eigenvalues then do too, as with penalty rows. A dense decomposition has errors in
+    proportion to the largest, while shifted solves treat each row on its own scale.
+    """
+    a, e = (np.ones(A.shape[0]) if M is None else abs(M).sum(axis=1) for M in (A, E))
+    both = (a > 0) & (e > 0)
+    sizes = np.log(a[both]) - np.log(e[both])
+    return bool(sizes.size and np.ptp(sizes) > math.log(span))
+
+
 def equal(M: Matrix, N: Matrix) -> bool:
     """Whether two matrices are known to be the same."""
     if M is N or M is None or N is None:

@@ -1,5 +1,6 @@
 """The contract of a method, and the registry through which `solve` finds methods."""
 
+import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -60,6 +61,16 @@ class TooLarge(str):
 _methods: dict[str, Method] = {}
 _plugins_loaded = False
 _lock = threading.RLock()
+
+
+def _new_lock() -> None:
+    """A child of `fork` has no thread that could release a lock which was held at the time."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
 
 
 def as_method(method: Any) -> Method:

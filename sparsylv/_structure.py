@@ -14,7 +14,7 @@ from ._inputs import Matrix
 from ._kernels.graph import widest_level
 from ._lowrank import LowRank
 from ._machine import memory
-from ._matrices import is_hermitian, storage
+from ._matrices import is_graded, is_hermitian, storage
 
 
 class Side:
@@ -64,6 +64,10 @@ class Side:
     def definite(self) -> bool:
         E = self._matrices[-1]
         return self.hermitian and (storage(E) == "operator" or diagonal_sign(E) != 0)
+
+    @cached_property
+    def _graded(self) -> bool:
+        return is_graded(self._matrices[0], self._matrices[1], 1e10)
 
     @cached_property
     def _graph(self) -> Any:

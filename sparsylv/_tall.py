@@ -121,7 +121,7 @@ def join(blocks: Sequence[np.ndarray]) -> np.ndarray:
     out = np.empty((len(blocks[0]), sum(b.shape[1] for b in blocks)), common_type(*blocks))
 
     def task(rows: range) -> None:
-        for chunk in _chunks(rows):
+        for chunk in _chunks(rows, max(64, 2**15 // max(out.shape[1], 1))):
             np.concatenate([block[chunk] for block in blocks], axis=1, out=out[chunk])
 
     _over_rows(len(out), 4.0 * out.size, task)

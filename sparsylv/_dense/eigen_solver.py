@@ -12,6 +12,7 @@ from numpy.linalg import LinAlgError
 from .._equations.terms import Terms
 from .._errors import SingularEquationError
 from .._kernels.expansion import accumulate
+from .._machine import interruptible
 from .._matrices import adjoint, is_hermitian
 from .._structure import diagonal_sign
 from .forms import Form, Inverse, as_given
@@ -50,7 +51,7 @@ def diagonal_form(A: np.ndarray, E: np.ndarray | None) -> Form:
 
 def _hermitian_form(A: np.ndarray, E: np.ndarray | None, sign: int) -> Form:
     if E is None:
-        values, Z = np.linalg.eigh(A)
+        values, Z = interruptible(lambda: np.linalg.eigh(A), len(A) > 1500)
         return _form(values, adjoint(Z), Z, 1.0)
     values, Z = scipy.linalg.eigh(sign * A, sign * E, driver="gvd", check_finite=False)
     # ‖Z‖² is ‖E⁻¹‖, here with E scaled to a unit diagonal.

@@ -10,6 +10,7 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
 from .._kernels import schur as kernels
+from .._machine import interruptible
 from .._matrices import adjoint, congruence, matmul
 from .._pencils.factors import row_scales
 
@@ -174,7 +175,7 @@ def schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = len(A)
     T, Z, values = A.copy(), np.empty(A.shape, A.dtype), np.empty(n, complex)
     work = np.empty(2 * n, A.dtype), np.empty(70 * n + 8192, A.dtype), np.zeros(2, np.int32)
-    if not kernels.schur(T, Z, *work):
+    if not interruptible(lambda: kernels.schur(T, Z, *work), n > 700):
         raise LinAlgError("the QR iteration for the Schur form did not converge")
     kernels.eigenvalues(T, values)
     return T, Z, values

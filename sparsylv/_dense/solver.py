@@ -10,7 +10,7 @@ import numpy as np
 
 from .._equations.terms import Term, Terms
 from .._equations.two_term import pencils_of
-from .._errors import SingularEquationError, number, singular
+from .._errors import ConvergenceError, SingularEquationError, number, singular
 from .._kernels.schur import closest_pair
 from .._machine import side_by_side
 from .._matrices import (
@@ -19,6 +19,7 @@ from .._matrices import (
     frobenius,
     hermitian_part,
     in_precision,
+    is_graded,
     noise,
     normalised,
     scaled,
@@ -131,8 +132,16 @@ class DenseSolver:
                 X = X + correction
         return False
 
-    def singular(self) -> SingularEquationError:
-        """The error that names the closest pair."""
+    def singular(self) -> SingularEquationError | ConvergenceError:
+        """The error that names the closest pair, unless the eigenvalues cannot be trusted."""
+        pencils = zip(
+            (self.left, self.right), pencils_of(self.terms.terms, self.discrete), strict=True
+        )
+        if any(not form.exact and is_graded(A, E, 1e-2 / self.eps) for form, (A, E) in pencils):
+            return ConvergenceError(
+                "the rows of a coefficient differ too much in size, as penalty rows do, for a "
+                "dense method to resolve the small eigenvalues; use 'adi', or eliminate those rows"
+            )
         return singular(*describe_clash(self.closest(), self.discrete, self.one_pencil))
 
     def closest(self) -> tuple[complex, complex]:

@@ -22,7 +22,7 @@ from .._matrices import (
     scaled,
     storage,
 )
-from .._tall import Space
+from .._tall import Space, multiply
 from .distributed import split_factors
 from .terms import Term, Terms
 
@@ -203,8 +203,25 @@ class Equation:
         """Whether X solves an equation that differs from this one by rounding errors only."""
         (x_norm, x), (size, c) = norm_parts(X), norm_parts(self._rhs)
         growth = _ratio(self._terms.norm * x_norm, x + self._terms.exponent, size, c)
+        if storage(*self._coefficients.values()) != "operator":
+            # Against the norm of a penalty row, any X would pass.
+            by_entry, x = self._entrywise_size(X)
+            growth = min(growth, 1e6 * _ratio(by_entry, x + self._terms.exponent, size, c))
         allowance = 20 + 2 * math.sqrt(min(max(self.shape), 2500))
         return residual <= allowance * float(np.finfo(self.dtype).eps) * (1 + growth) < math.inf
+
+    def _entrywise_size(self, X: Any) -> tuple[float, int]:
+        """(s, e) with ‖Σ |Lᵢ| |X| |Rᵢ|ᴴ‖_F ≤ s · 2^e."""
+        terms = self._terms.mapped(lambda M: None if M is None else abs(M)).terms
+        if not isinstance(X, LowRank):
+            X, exponent = dense_parts(X)
+            return sum(frobenius(term(abs(X))) for term in terms), exponent
+        X, exponent = X._normalised()
+        u, v = (np.linalg.norm(M, axis=1, keepdims=True) for M in (X.U @ X.D, X.V))
+        sizes = (
+            abs(w) * frobenius(multiply(L, u)) * frobenius(multiply(R, v)) for w, L, R in terms
+        )
+        return sum(sizes), exponent
 
     def operator(self) -> LinearOperator:
         """vec X ↦ vec L(X), where vec stacks columns, as a `LinearOperator` with its adjoint.

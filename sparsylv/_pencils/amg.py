@@ -105,14 +105,14 @@ class AMGBackend:
 
     def factor(self, shift: complex) -> IterativeFactor:
         matrix, hermitian = shifted(self.side, shift)
-        if not matrix.diagonal().all():
-            raise LinAlgError("a zero on the diagonal")
+        if not abs(matrix).sum(axis=1).all():
+            raise LinAlgError("a row of zeros")
         levels = [] if shift == MASS else [shifted(side, shift)[0] for side in self.coarse]
         failure = (
             f"multigrid did not converge for {system_name(shift)} which is singular, indefinite "
             'or dominated by convection, or needs a near_null_space; try linear_solver="direct"'
         )
-        cycle = _Cycle([matrix, *levels], self.transfers)
+        cycle = _Cycle([matrix, *levels], self.transfers) if matrix.diagonal().all() else None
         return IterativeFactor(matrix, hermitian, cycle, _MAXITER, failure)
 
     def steps_for_a_probe(self, most: int) -> int:

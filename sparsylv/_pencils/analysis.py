@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels import symbolic
 from .._kernels.multifrontal import Fronts
 
+_STRETCH = 4e9  # flops
 _SLACK = 32  # explicit zeros that cost less than the overhead of one more supernode
 
 
@@ -41,6 +42,12 @@ class Analysis:
     @property
     def entries(self) -> int:
         return int(self.fronts.panel_start[-1])
+
+    @cached_property
+    def stretches(self) -> list[int]:
+        """The supernodes at which a factorization returns to Python, where Ctrl-C is answered."""
+        stops = np.flatnonzero(np.diff(np.cumsum(self.flops) // _STRETCH)) + 1
+        return [0, *stops.tolist(), len(self.flops)]
 
     @cached_property
     def unmoved(self) -> np.ndarray:

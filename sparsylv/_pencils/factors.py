@@ -1,5 +1,6 @@
 """Factorizations of one matrix: multifrontal, SuperLU and dense."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 
 from .._kernels import multifrontal, sweeps
 from .._kernels.lanes import WIDTH
-from .._machine import side_by_side
+from .._machine import side_by_side, stop_if_abandoned
 from .._matrices import EPS, frobenius, noise
 from .._structure import diagonal_sign
 from .._tall import multiply
@@ -19,7 +20,6 @@ from .analysis import Analysis
 _STABLE = 40 * EPS  # the componentwise backward error that a solve must reach
 _STRIPS = 4  # solved together, or as many more as fit the cache
 _CACHE = 2**18  # bytes
-_SLICE = 4e9  # flops between two returns to Python, where Ctrl-C is answered
 
 
 class Factor:
@@ -115,9 +115,9 @@ class Multifrontal(Factor):
             np.empty(analysis.stack, self.dtype),
             np.empty(2 * n + 1, np.int32),
         )
-        stops = np.flatnonzero(np.diff(np.cumsum(analysis.flops) // _SLICE)) + 1
-        for begin, end in zip([0, *stops], [*stops, len(analysis.flops)], strict=True):
-            if not multifrontal.factor(fronts, int(begin), int(end), *arguments):
+        for begin, end in pairwise(analysis.stretches):
+            stop_if_abandoned()
+            if not multifrontal.factor(fronts, begin, end, *arguments):
                 raise LinAlgError("no usable pivot")
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:

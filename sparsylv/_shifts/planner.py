@@ -19,7 +19,7 @@ from .survey import Survey
 _MOST_POLES = 64
 _SHORT = 0.1  # cycles by which the worst-case count may be cut, as the worst case is rare
 _PAIRED = 12  # Ritz values a side whose poles are tried in every pairing
-_HORIZON = 8  # steps planned from one set of Ritz values
+_HORIZON = 12  # steps planned from one set of Ritz values
 _TRUST = 1e-2  # nor are these believed past this reduction of the residual
 _USES = 5  # further steps that a new pole is expected to serve, while six digits are still to gain
 _COLUMN = 1.5e-8  # nominal seconds, for each row, that a column of X costs in compression

@@ -30,6 +30,9 @@ def dense_estimate(structure: Structure, decomposition: Callable[[Side], float])
     seconds += m * n * (m + n) / 1.1e10 + m * n / 2e7
     if structure.rhs_rank is not None:
         seconds += 3e-3 + m * n * (min(m, n) + 900) / (7e9 if structure.hermitian else 2.5e9)
+    small_and_sparse = (side for side in sides if side.storage == "sparse" and side.size <= LARGE)
+    if any(side._graded for side in small_and_sparse):
+        seconds += 10  # it is unlikely to reach the tolerance, so the iterations go first
     return 3e-4 + seconds * (3 if structure.dtype.kind == "c" else 1)
 
 

@@ -30,7 +30,7 @@ def low_rank_estimate(structure: Structure, work: Workload, passes: float) -> fl
     columns = min(work.solves * work.columns, 4 * min(structure.shape))
     for side in (structure.left,) if structure.hermitian else (structure.left, structure.right):
         seconds += min(predicted_seconds(side, work)) + 0.012
-        seconds += passes * side.size * columns**2 / 5e10 + min(columns, 600) ** 3 / 8e8
+        seconds += passes * side.size * columns**2 / 5e10 + min(columns, 2 * side.size) ** 3 / 1e9
     if not (structure.left.definite and structure.right.definite):
         # Nothing bounds the steps now, so small problems had better be dense.
         seconds = 0.06 + 1.8 * seconds

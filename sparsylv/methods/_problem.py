@@ -77,10 +77,11 @@ class Problem:
         if value:
             names = "E is" if self.lyapunov else "E and F are both"
             return f"{names} singular, which pairs two infinite eigenvalues"
+        other = "" if self.pencils[0].hermitian else ", or so far from normal that it acts so"
         return (
-            f"{'A is' if self.lyapunov else 'A and B are both'} singular, so the eigenvalue 0 "
-            "pairs with 0 (a stiffness matrix is singular, and not stable, without a Dirichlet or "
-            "Robin boundary)"
+            f"{'A is' if self.lyapunov else 'A and B are both'} singular to working precision"
+            f"{other}, which pairs the eigenvalue 0 with 0. A stiffness matrix is singular, and "
+            "not stable, without a Dirichlet or Robin boundary"
         )
 
     @contextmanager

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import ConvergenceError, MaxiterError
+from .._machine import stop_if_abandoned
 from .._registry import Report
 from .._shifts.planner import Poles
 from ._problem import Problem
@@ -43,6 +44,7 @@ class Watch:
     def require_hope(self) -> None:
         """Raise unless another step is allowed and could help."""
         problem = self.problem
+        stop_if_abandoned()
         if not self.latest < _DIVERGED * self.size:
             error = problem.unstable()
             error.args = (f"the iteration diverged, so unless it is far from normal, {error}",)
