@@ -9,7 +9,7 @@ import scipy.linalg
 from ._equations.terms import Terms, once_each
 from ._lowrank import LowRank, from_factors
 from ._matrices import EPS, adjoint, frobenius, normalised
-from ._tall import Space
+from ._tall import Space, mix
 from ._truncation import directions, gram_root, svd
 
 
@@ -51,8 +51,15 @@ def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
     place = bisect_left(ranks, True, key=lambda rank: moved(rank) <= budget)
     settled = np.array_equal(abs(X.D), np.eye(X.rank))
     if place == len(ranks) or (settled and ranks[place] == X.rank):
-        return X, 0.0
+        return X if settled or not X._hermitian else _with_signs(X), 0.0
     return X._keep(found, ranks[place]), moved(ranks[place])
+
+
+def _with_signs(X: LowRank) -> LowRank:
+    """The same Hermitian X with D = diag(±1), which is how a Gramian shows its factor."""
+    core = factored(X.D, True, X._spaces)
+    U = mix(X.U, core.U)
+    return X._like(U, core.D, U)
 
 
 def _roots(space: Space, factor: np.ndarray) -> Any:

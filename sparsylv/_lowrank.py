@@ -130,7 +130,8 @@ class LowRank:
         if negative > 100 * np.finfo(self.dtype).eps * frobenius(terms.sizes):
             raise ValueError(
                 "X is not positive semidefinite, so there is no Z with X = Z Zᴴ; use U and D "
-                "instead. For a Gramian this means that the pencil (A, E) is unstable"
+                "instead. For a Gramian, either the pencil (A, E) is unstable, or X comes from a "
+                "projection, where method='adi' would keep it semidefinite"
             )
         Z = mix(X.U, terms.left[:, terms.signs > 0]) * np.sqrt(2.0 ** (exponent % 2))
         return in_precision(scaled(Z, exponent // 2), self.dtype)

@@ -8,20 +8,15 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
 from ._choice import candidates, needs_separation, require_equation, resolve
 from ._equations import Equation, LinearEquation
 from ._errors import (
     AccuracyWarning,
     ConvergenceError,
-    InnerSolveError,
-    MaxiterError,
-    NotLowRankError,
-    SingularEquationError,
-    UnstableError,
     WrongSignError,
 )
+from ._handover import FATAL_TO_ITERATIONS, attach_best, hands_over, most_telling, notes
 from ._inputs import as_count, as_tolerance
 from ._lowrank import LowRank
 from ._machine import blas_for
@@ -33,7 +28,6 @@ from ._structure import structure_of
 from ._verify import Checked, check, zero
 
 _Kind = tuple[float, bool]  # what a set-up depends on in the right-hand side: precision and form
-_FATAL_TO_ITERATIONS = UnstableError, NotLowRankError, InnerSolveError
 
 
 def solve(
@@ -230,15 +224,15 @@ class Prepared:
             except Exception as error:
                 self._solvers.pop((method.name, kind), None)
                 if isinstance(error, ConvergenceError) and not monitor.interrupted:
-                    _attach_best(error, equation, tol, monitor)
-                if self._named or monitor.interrupted or not _hands_over(error, method):
+                    attach_best(error, equation, tol, monitor)
+                if self._named or monitor.interrupted or not hands_over(error, method):
                     raise
                 failures[method.name] = error.with_traceback(None)
                 iterations_failed += needs_separation(method)
-                hopeless |= iterations_failed > 1 or isinstance(error, _FATAL_TO_ITERATIONS)
+                hopeless |= iterations_failed > 1 or isinstance(error, FATAL_TO_ITERATIONS)
             else:
-                return replace(solution, notes=_notes(failures))
-        raise _most_telling(failures)
+                return replace(solution, notes=notes(failures))
+        raise most_telling(failures)
 
     def _solver(
         self, equation: Equation, method: Method, tol: float, kind: _Kind, monitor: Monitor
@@ -285,50 +279,8 @@ def _is_negative_gramian(equation: Equation, result: Checked) -> bool:
     return signs.size > 0 and bool((signs < 0).all())
 
 
-def _hands_over(error: Exception, method: Method) -> bool:
-    """Whether `auto` goes on to the next method after this error."""
-    if isinstance(error, SingularEquationError | WrongSignError | MaxiterError):
-        return False
-    if isinstance(error, LinAlgError | MemoryError):
-        return True
-    if isinstance(error, Warning) or type(method).__module__.startswith(f"{__package__}."):
-        return False
-    warnings.warn(f"method {method.name!r} failed: {error!r}", RuntimeWarning, stacklevel=5)
-    return True
-
-
-def _attach_best(error: ConvergenceError, equation: Equation, tol: float, monitor: Monitor) -> None:
-    """Give the error a checked `Solution`, and a message that names the method and residual."""
-    if not isinstance(error.solution, Solution):
-        try:
-            result = check(equation, error.solution, tol)
-        except (ConvergenceError, TypeError, ValueError):
-            result = Checked(zero(equation), 1.0)
-        error.solution = monitor.solution(*result)
-    residual = error.solution.residual
-    if residual > tol:
-        error.args = (f"{error} ({monitor.method}: residual {residual:.2e}, tol {tol:.2e})",)
-
-
 def _accuracy_warning(solution: Solution, tol: float, where: str) -> AccuracyWarning:
     return AccuracyWarning(
         f"{where}the residual {solution.residual:.2e} is above tol = {tol:.2e}, although the "
         "backward error is at rounding level: the equation is too ill-conditioned for that tol"
     )
-
-
-def _notes(failures: dict[str, Exception]) -> tuple[str, ...]:
-    return tuple(f"{name} gave up: {error}" for name, error in failures.items())
-
-
-def _most_telling(failures: dict[str, Exception]) -> Exception:
-    """The failure that came closest, with the others as notes."""
-
-    def distance(name: str) -> float:
-        error = failures[name]
-        return error.solution.residual if isinstance(error, ConvergenceError) else np.inf
-
-    error = failures.pop(min(failures, key=distance))
-    for note in _notes(failures):
-        error.add_note(note)
-    return error

@@ -142,7 +142,7 @@ def _without_negative_noise(equation: Equation, result: Checked, tol: float) -> 
     """Drop negative terms from a Gramian, so that it has a factor, if they are only noise."""
     X = result.X
     kept = X.D.diagonal().real > 0
-    if kept.all() or not structure_of(equation).semidefinite:
+    if kept.all() or np.count_nonzero(X.D) > X.rank or not structure_of(equation).semidefinite:
         return result
     U = np.ascontiguousarray(X.U[:, kept])
     positive = X._like(U, X.D[np.ix_(kept, kept)], U)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import scipy.sparse as sp
 import skfem
-from reference import finite_elements, gramian_residual, spring_chain
+from reference import finite_elements, gramian_residual, lyapunov_residual, spring_chain
 from skfem.helpers import dot, grad
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
@@ -120,7 +120,10 @@ def attempt(A, E, B, **options):
         kind = next(kind for kind in type(error).__mro__ if kind.__name__ in sv.__all__)
         return kind.__name__, str(error)
     assert all(warning.category is sv.AccuracyWarning for warning in caught)
-    residual = gramian_residual(A, E, B, solution.X.factor())
+    if options.get("method") == "rational-krylov":  # a projection need not be semidefinite
+        residual = lyapunov_residual(A, E, B @ B.T, solution.X)
+    else:
+        residual = gramian_residual(A, E, B, solution.X.factor())
     assert caught or residual <= 1e-10
     steps = f", {solution.iterations} steps" * bool(solution.iterations)
     return WARNED if caught else SOLVED, f"{solution.method}{steps}, residual {residual:.0e}"

@@ -114,10 +114,17 @@ def equation_of(kind, A, B, C, E=None, F=None):
     return getattr(sv, kind)(A, B, C, E=E, F=F)
 
 
-def errors_of(kind, X, A, B, C, E=None, F=None):
-    """The relative residual and the backward error of X."""
-    (terms, sign), C, X = terms_of(kind, A, B, E, F), full(C), full(X)
+def _gap(kind, X, A, B, C, E, F):
+    (terms, sign), X = terms_of(kind, A, B, E, F), full(X)
     X = X.astype(np.promote_types(X.dtype, float))
-    gap = np.linalg.norm(sum(L @ X @ R for L, R in terms) - sign * C)
+    return np.linalg.norm(sum(L @ X @ R for L, R in terms) - sign * full(C)), terms
+
+
+def residual_of(kind, X, A, B, C, E=None, F=None):
+    return _gap(kind, X, A, B, C, E, F)[0] / np.linalg.norm(full(C))
+
+
+def backward_error_of(kind, X, A, B, C, E=None, F=None):
+    gap, terms = _gap(kind, X, A, B, C, E, F)
     size = sum(np.linalg.norm(L, 2) * np.linalg.norm(R, 2) for L, R in terms)
-    return gap / np.linalg.norm(C), gap / (size * np.linalg.norm(X) + np.linalg.norm(C))
+    return gap / (size * np.linalg.norm(full(X)) + np.linalg.norm(full(C)))

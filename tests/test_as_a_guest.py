@@ -129,7 +129,8 @@ FLOORS = [
     "_inputs _matrices _tall _truncation _mpi _lowrank _equations _structure _solution",
     "_dense _pencils _shifts _compression",
     "_registry methods",
-    "_choice _monitor _verify _solve _general _general_solution _diagnostics _spectral_terms",
+    "_choice _handover _monitor _verify _solve _general _general_solution _diagnostics "
+    "_spectral_terms",
     "_batch _files _gramians _cli io plot control linalg gallery pymor petsc __init__ __main__",
 ]
 

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
-from reference import distance, errors_of, lyapunov_residual, random
+from reference import distance, lyapunov_residual, random, residual_of
 
 import sparsylv as sv
 from sparsylv._cli import main
@@ -72,7 +72,7 @@ def test_the_other_equations(run, rng, kind):
     for number, rhs in enumerate(choices):
         assert run("solve", name, "--A A.csv --E E.csv", sides, rhs, f"-o X{number}.mtx")[0] == 0
         X = sv.io.load(f"X{number}.mtx").X
-        assert errors_of(kind, X, M["A"], M["B"], M["U"] @ M["V"].T, M["E"], M["F"])[0] <= 1e-10
+        assert residual_of(kind, X, M["A"], M["B"], M["U"] @ M["V"].T, M["E"], M["F"]) <= 1e-10
 
 
 @pytest.mark.parametrize(
@@ -144,9 +144,12 @@ def test_demo(run):
 def test_public_models_as_they_stand(run, data, name, dual):
     assert run("solve lyapunov", data / name, dual, "-o X.npz")[::2] == (0, "")
     if name == "rail_371":
-        model = {path.suffix[1]: scipy.io.mmread(path) for path in (data / name).iterdir()}
+        model = {
+            path.suffix[1]: scipy.io.mmread(path, spmatrix=False)
+            for path in (data / name).iterdir()
+        }
     else:
-        model = scipy.io.loadmat(data / name)
+        model = scipy.io.loadmat(data / name, spmatrix=False)
     A, E = model["A"].tocsr(), model.get("E", scipy.sparse.eye_array(model["A"].shape[0]))
     A, E, B = (A.T, E.T, model["C"].T) if dual else (A, E, model["B"])
     X, probe = sv.io.load("X.npz").X, np.cos(np.arange(A.shape[0]))

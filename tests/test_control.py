@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from reference import distance, errors_of, full, random
+from reference import distance, full, random, residual_of
 from scipy.sparse.linalg import splu
 from test_direct_pencil import matrices, pencil_of
 from test_large_family import pencil
@@ -37,8 +37,8 @@ def test_gramians_and_truncation(rng, name, k, discrete):
     A, B, C, E = system(rng, name, k, discrete)
     P, Q = control.gramians(A, B, C, E=E, discrete=discrete)
     kind = "DiscreteLyapunov" if discrete else "Lyapunov"
-    assert errors_of(kind, P, A, None, B @ B.T, E)[0] <= 1e-10
-    assert errors_of(kind, Q, A.conj().T, None, C.conj().T @ C, E.conj().T)[0] <= 1e-10
+    assert residual_of(kind, P, A, None, B @ B.T, E) <= 1e-10
+    assert residual_of(kind, Q, A.conj().T, None, C.conj().T @ C, E.conj().T) <= 1e-10
     reduced = control.balanced_truncation(A, B, C, E=E, discrete=discrete, order=9)
     assert distance(reduced.W.conj().T @ (E @ reduced.V), np.eye(9)) < 1e-10
     s = 1j * np.geomspace(1, 1e5, 12) * np.array([[1], [-1]])

@@ -5,7 +5,16 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from reference import KINDS, distance, equation_of, errors_of, kronecker_solve, random, terms_of
+from reference import (
+    KINDS,
+    backward_error_of,
+    distance,
+    equation_of,
+    kronecker_solve,
+    random,
+    residual_of,
+    terms_of,
+)
 
 import sparsylv as sv
 from sparsylv._dense import forms
@@ -45,7 +54,7 @@ def test_matches_kronecker_for_every_mix_of_real_and_complex(rng, kind, masses, 
         expected = exact(kind, A, B, C, E, F)
         assert X.dtype == expected.dtype
         assert distance(X, expected) < 1e-9
-        assert errors_of(kind, X, A, B, C, E, F)[1] < 1e-14
+        assert backward_error_of(kind, X, A, B, C, E, F) < 1e-14
         assert not hermitian or np.array_equal(X, X.conj().T)
 
 
@@ -87,7 +96,7 @@ def test_backward_error_of_large_equations(rng, kind, masses):
     A, B, C, E, F = problem(rng, kind, 500, 330, masses)
     C = C + C.T if kind.endswith("Lyapunov") else C
     X = sv.solve(equation_of(kind, A, B, C, E, F), tol=1e-6).X
-    assert errors_of(kind, X, A, B, C, E, F)[1] < 1e-14
+    assert backward_error_of(kind, X, A, B, C, E, F) < 1e-14
 
 
 def test_tiles_solved_side_by_side(rng):
@@ -225,7 +234,7 @@ def test_operator_and_residual(rng, kind):
     K = sum(np.kron(R.T, L) for L, R in terms_of(kind, A, B, E, F)[0])
     assert_allclose(equation.operator() @ np.eye(C.size), K)
     assert_allclose(equation.operator().H @ np.eye(C.size), K.conj().T)
-    assert equation.residual(X) == pytest.approx(errors_of(kind, X, A, B, C, E, F)[0])
+    assert equation.residual(X) == pytest.approx(residual_of(kind, X, A, B, C, E, F))
 
 
 @pytest.mark.parametrize(("m", "n"), [(0, 0), (0, 3), (3, 0)])

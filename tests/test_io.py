@@ -228,8 +228,8 @@ def test_other_programs_read_the_output(rng, tmp_path):
     with np.load(tmp_path / "X.npz", allow_pickle=False) as archive:
         assert "V" not in archive
         assert archive["format_version"] == 1
-        copies = [archive["U"], scipy.io.loadmat(tmp_path / "X.mat")["U"]]
-    copies.append(scipy.io.mmread(tmp_path / "X.U.mtx"))
+        copies = [archive["U"], scipy.io.loadmat(tmp_path / "X.mat", spmatrix=False)["U"]]
+    copies.append(scipy.io.mmread(tmp_path / "X.U.mtx", spmatrix=False))
     assert all(np.array_equal(U, solution.X.U) for U in copies)
     assert max(map(len, (tmp_path / "X.U.mtx").read_text().splitlines())) < 1024
 

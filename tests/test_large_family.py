@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import KINDS, distance, equation_of, errors_of, laplacian, random
+from reference import (
+    KINDS,
+    distance,
+    equation_of,
+    laplacian,
+    random,
+    residual_of,
+)
 
 import sparsylv as sv
 from sparsylv import gallery
@@ -29,7 +36,7 @@ def assert_solves(kind, data, tol=1e-10, **options):
     equation = equation_of(kind, *data)
     solution = sv.solve(equation, tol=tol, **options)
     dense = sv.solve(equation, method="bartels-stewart", tol=1e-8).X
-    assert errors_of(kind, solution.X, *data)[0] <= tol
+    assert residual_of(kind, solution.X, *data) <= tol
     assert distance(solution.X, dense) < 1e3 * tol
     assert type(solution.X) is type(dense)
     assert solution.X.dtype == dense.dtype
@@ -111,7 +118,7 @@ def test_plain_smith_needs_no_shifted_solve(rng):
 
     Q = sv.LowRank(random(rng, 500, 3))
     X = sv.solve(sv.DiscreteLyapunov(A, Q), method="smith", linear_solver=never).X
-    assert errors_of("DiscreteLyapunov", X, A @ np.eye(500), None, Q)[0] <= 1e-10
+    assert residual_of("DiscreteLyapunov", X, A @ np.eye(500), None, Q) <= 1e-10
 
 
 @pytest.mark.parametrize("poles", [1, 4])

@@ -192,7 +192,7 @@ def test_single_precision():
 
 
 def test_rail(data):
-    model = scipy.io.loadmat(data / "rail_5177.mat")
+    model = scipy.io.loadmat(data / "rail_5177.mat", spmatrix=False)
     A, E, B = (model[name] for name in "AEB")
     assert (
         gramian_residual(A, E, B, sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E)).X.factor()) <= 1e-10
@@ -201,7 +201,7 @@ def test_rail(data):
 
 @pytest.mark.parametrize("name", ["building", "cdplayer", "iss"])
 def test_published_hankel_singular_values(data, name):
-    model = scipy.io.loadmat(data / f"{name}.mat")
+    model = scipy.io.loadmat(data / f"{name}.mat", spmatrix=False)
     A = sp.csr_array(model["A"])
     P = sv.solve(sv.Lyapunov(A, sv.LowRank(model["B"]))).X.factor()
     Q = sv.solve(sv.Lyapunov(A.T, sv.LowRank(model["C"].T))).X.factor()

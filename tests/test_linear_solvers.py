@@ -2,7 +2,7 @@ import numpy as np
 import pyamg
 import pytest
 import scipy.sparse as sp
-from reference import KINDS, equation_of, errors_of, gramian_residual
+from reference import KINDS, equation_of, gramian_residual, residual_of
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from test_large_family import assert_solves, model
 
@@ -90,7 +90,7 @@ def test_operators(rng, kind, name, own_solver):
     a, e = (LinearOperator(M.shape, M.dot, dtype=float) for M in (A, E))  # no adjoint
     equation = equation_of(kind, a, aslinearoperator(B), C, e, aslinearoperator(F))
     X = sv.solve(equation, method="adi", linear_solver=own if own_solver else "auto").X
-    assert errors_of(kind, X, A, B, C, E, F)[0] <= 1e-10
+    assert residual_of(kind, X, A, B, C, E, F) <= 1e-10
     assert bool(calls) == own_solver
 
 

@@ -18,7 +18,7 @@ def rail():
     path = Path(os.environ.get("SPARSYLV_DATA", "."), "rail_5177.mat")
     if not path.is_file():
         raise NotImplementedError("no rail_5177.mat in the data folder")  # asv skips on this
-    contents = scipy.io.loadmat(path)
+    contents = scipy.io.loadmat(path, spmatrix=False)
     return tuple(contents[name] for name in "AEB")
 
 

@@ -24,15 +24,16 @@ def without_blocks(form: Form) -> Form:
     T, S = form.T.astype(complex), None if form.S is None else form.S.astype(complex)
     blocks = np.flatnonzero(T.diagonal(-1))
     if len(blocks):
-        left, right = [np.eye(1)] * n, [np.eye(1)] * n
+        bands = np.zeros((2, 3, n), complex)  # of P and Q: below, on and above the diagonal
+        bands[:, 1] = 1
         for i in blocks:
             block = np.s_[i : i + 2, i : i + 2]
             if S is None:
-                left[i] = right[i] = scipy.linalg.schur(T[block], "complex")[1]
+                turns = [scipy.linalg.schur(T[block], "complex")[1]] * 2
             else:
-                left[i], right[i] = scipy.linalg.qz(T[block], S[block], "complex")[2:]
-        starts = np.setdiff1d(np.arange(n), blocks + 1)
-        P, Q = (sp.csr_array(sp.block_diag([side[i] for i in starts])) for side in (left, right))
+                turns = scipy.linalg.qz(T[block], S[block], "complex")[2:]
+            bands[:, [1, 2, 0, 1], [i, i + 1, i, i + 1]] = np.reshape(turns, (2, 4))
+        P, Q = (sp.dia_array((band, [-1, 0, 1]), (n, n)).tocsr() for band in bands)
         T, W, Z = np.triu(adjoint(P) @ T @ Q), adjoint(P) @ W, Z @ Q
         S = None if S is None else np.triu(adjoint(P) @ S @ Q)
     return _from_diagonals(form, T, S, W, Z)

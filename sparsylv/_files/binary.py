@@ -50,7 +50,7 @@ def read_npz(stream: IO[bytes]) -> dict[str, Any]:
 def read_mat(stream: IO[bytes]) -> dict[str, Any]:
     """The variables of a MATLAB file up to version 7.2. A struct s gives s.A, s.B and so on."""
     with _reading("MATLAB"):
-        contents = scipy.io.loadmat(stream)
+        contents = scipy.io.loadmat(stream, spmatrix=False)
         named = [item for item in contents.items() if not item[0].startswith("__")]
         return dict(pair for item in named for pair in _fields(*item))
 

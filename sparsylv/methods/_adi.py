@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import cast
 
 from .._equations import TwoTerm
-from .._inputs import as_count
 from .._lowrank import LowRank
 from .._pencils.build import Workload
 from .._registry import Options, Report, Solver
@@ -13,13 +12,13 @@ from .._structure import Structure, structure_of
 from ._adi_loop import Stepper, iterate
 from ._adi_sweeps import COPIES, Sweeps, sweep_estimate, sweep_workload
 from ._dense_support import TWO_TERM, full_x_too_large, require_full_x, scaled_solver
-from ._low_rank_support import low_rank_estimate, low_rank_solver
+from ._low_rank_support import Iteration, low_rank_estimate, low_rank_solver
 from ._problem import Problem
 from ._watch import Watch
 
 
 @dataclass(frozen=True)
-class ADI:
+class ADI(Iteration):
     """Vⱼ = (A + pⱼE)⁻¹ Wⱼ₋₁, Wⱼ = Wⱼ₋₁ − 2 Re(pⱼ) E Vⱼ: the ADI iteration, here for Lyapunov.
 
     X is the sum of −2 Re(pⱼ) Vⱼ D Vⱼᴴ, and its residual is Wⱼ D Wⱼᴴ. A Sylvester equation has
@@ -37,14 +36,7 @@ class ADI:
         the cost of a factorization against that of a step.
     """
 
-    poles: int | None = None
-
     name = "adi"
-    _uses_linear_solver = _needs_separation = True
-
-    def __post_init__(self) -> None:
-        if self.poles is not None:
-            as_count(self.poles, "poles")
 
     def estimate(self, structure: Structure) -> float | str:
         """Nominal seconds, or the reason for declining."""

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from .._compression import compress
 from .._errors import ConvergenceError, NotLowRankError
+from .._inputs import as_count
 from .._lowrank import LowRank
 from .._machine import memory, size_text
 from .._matrices import EPS
@@ -15,6 +16,19 @@ from .._structure import Structure
 from ._dense_support import TWO_TERM
 from ._problem import Problem
 from ._watch import Watch
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """A method that solves with shifts, and so needs the two spectra to lie apart."""
+
+    poles: int | None = None
+
+    _uses_linear_solver = _needs_separation = True
+
+    def __post_init__(self) -> None:
+        if self.poles is not None:
+            as_count(self.poles, "poles")
 
 
 def low_rank_estimate(structure: Structure, work: Workload, passes: float) -> float | str:

@@ -11,7 +11,6 @@ from .._dense.schur_solver import SchurSolver
 from .._equations import TwoTerm
 from .._equations.terms import Term, Terms
 from .._errors import ConvergenceError
-from .._inputs import as_count
 from .._lowrank import LowRank
 from .._matrices import EPS, adjoint, frobenius, hermitian_part
 from .._pencils.build import Workload
@@ -22,6 +21,7 @@ from .._structure import Structure, structure_of
 from .._tall import mix, multiply
 from ._krylov_basis import Basis
 from ._low_rank_support import (
+    Iteration,
     column_limit,
     low_rank_estimate,
     low_rank_solver,
@@ -36,7 +36,7 @@ _STRIDE = 5  # steps between two projected solves on a definite pencil
 
 
 @dataclass(frozen=True)
-class RationalKrylov:
+class RationalKrylov(Iteration):
     """X = V Y Vᴴ, where Y solves the equation projected on a rational Krylov space V.
 
     V is an orthonormal basis of (A + p₁E)⁻¹B, (A + p₂E)⁻¹E(A + p₁E)⁻¹B, …, for a few poles
@@ -51,14 +51,7 @@ class RationalKrylov:
         the cost of a factorization against that of a step.
     """
 
-    poles: int | None = None
-
     name = "rational-krylov"
-    _uses_linear_solver = _needs_separation = True
-
-    def __post_init__(self) -> None:
-        if self.poles is not None:
-            as_count(self.poles, "poles")
 
     def estimate(self, structure: Structure) -> float | str:
         """Nominal seconds, or the reason for declining."""

@@ -6,7 +6,6 @@ from functools import partial
 from .._dense.doubling import Doubling
 from .._equations import TwoTerm
 from .._errors import UnstableError
-from .._inputs import as_count
 from .._lowrank import LowRank
 from .._pencils.build import Workload, both_pencils
 from .._registry import Options, Solver
@@ -14,7 +13,7 @@ from .._shifts.survey import spectral_radius
 from .._structure import Structure, structure_of
 from ._adi_loop import Stepper, iterate
 from ._dense_support import cubic, dense_estimate, dense_terms, scaled_solver, too_large
-from ._low_rank_support import low_rank_estimate, low_rank_solver
+from ._low_rank_support import Iteration, low_rank_estimate, low_rank_solver
 from ._problem import Problem
 from ._watch import Watch
 
@@ -24,7 +23,7 @@ _COMPRESS_AT = 240  # columns
 
 
 @dataclass(frozen=True)
-class Smith:
+class Smith(Iteration):
     """X = Σₖ Mᵏ C (Nᴴ)ᵏ, the series of the discrete equation X = M X Nᴴ + C.
 
     With sparse coefficients and a `LowRank` right-hand side the series is summed in factors,
@@ -40,14 +39,7 @@ class Smith:
         l. By default it follows from the cost of a factorization against that of a step.
     """
 
-    poles: int | None = None
-
     name = "smith"
-    _uses_linear_solver = _needs_separation = True
-
-    def __post_init__(self) -> None:
-        if self.poles is not None:
-            as_count(self.poles, "poles")
 
     def estimate(self, structure: Structure) -> float | str:
         """Nominal seconds, or the reason for declining."""
