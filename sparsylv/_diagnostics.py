@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ._choice import require_equation
-from ._dense.kronecker import PseudoInverse
+from ._dense.kronecker import PseudoInverse, default_rtol
 from ._dense.schur_solver import SchurSolver
 from ._equations import Equation, TwoTerm
 from ._equations.base import norm_parts
@@ -140,7 +140,7 @@ def diagnose(equation: Any) -> Diagnosis:
 
 
 def _by_svd(equation: Equation) -> tuple[float, float]:
-    pseudo = PseudoInverse(equation, None)
+    pseudo = PseudoInverse(equation, None, default_rtol(equation))
     return (
         (0.0, 1.0) if pseudo.null.dimension else (float(pseudo.values[-1]), float(pseudo.values[0]))
     )

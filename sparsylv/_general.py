@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from ._choice import require_equation
-from ._dense.kronecker import PseudoInverse, default_rtol
+from ._dense.kronecker import PseudoInverse, default_rtol, operator_rtol
 from ._dense.singular_solver import SingularSolver
 from ._equations import Equation, TwoTerm
 from ._equations.base import dense_parts
@@ -84,7 +84,9 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
         pseudo = _pseudo_inverse(flat, rtol, rows, columns)
         x, converged = (pseudo.solve(c), True) if pseudo else _least_squares(flat, c, rtol)
         defect = c - flat._terms(x.reshape(flat.shape, order="F")).ravel(order="F")
-    tolerance = max(pseudo.rtol if pseudo else rtol or 100 * _LSMR_TOL, default_rtol(flat))
+    tolerance = max(
+        pseudo.rtol if pseudo else rtol or 100 * _LSMR_TOL, default_rtol(flat, flat._rhs)
+    )
     size = pseudo.size if pseudo else flat._terms.norm
     allowance = 4 * tolerance * (frobenius(c) + size * frobenius(x))
     solvable = frobenius(defect) <= allowance
@@ -131,9 +133,9 @@ def _pseudo_inverse(
     if structured and not too_large(structure_of(equation)):
         with suppress(LinAlgError):  # a singular pencil, or one huge cluster: go on without
             terms, discrete = equation._terms.mapped(dense), equation._kind.startswith("discrete")
-            return SingularSolver(terms, discrete, default_rtol(equation), rtol)
+            return SingularSolver(terms, discrete, operator_rtol(equation), rtol)
     if float(rows) * columns * max(min(rows, columns), 200) <= _SVD_WORK:
-        return PseudoInverse(equation, rtol)
+        return PseudoInverse(equation, rtol, operator_rtol(equation))
     return None
 
 

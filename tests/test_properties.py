@@ -168,9 +168,14 @@ def outcome(seed):
             else X.astype(complex)
         )
         scale = np.linalg.norm(C) or 1.0
+        # Forming U D Vᴴ rounds in proportion to the factors, which may cancel.
+        Y = solution.X
+        bulk = np.linalg.norm(abs(Y.U) @ abs(Y.D) @ abs(Y.V).T if isinstance(Y, sv.LowRank) else X)
         residual = np.linalg.norm(sum(L @ X @ R for L, R in terms) - sign * C) / scale
         growth = 1 + size * np.linalg.norm(X) / scale
-        assert solution.residual == pytest.approx(residual, rel=1e-3, abs=1e-14 * growth)
+        assert solution.residual == pytest.approx(
+            residual, rel=1e-3, abs=1e-14 * (1 + size * bulk / scale)
+        )
         return residual, growth
 
     try:

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from .._equations import Equation
 from .._machine import require_memory
-from .._matrices import adjoint, dense, double, scaled
+from .._matrices import adjoint, common_type, dense, double, scaled
 from .._truncation import svd
 
 _GAP = 1e3  # between the last singular value that is kept and the first that is not
@@ -21,11 +22,20 @@ def scaled_matrix(equation: Equation) -> np.ndarray:
     return np.asarray(equation._terms.matrix(equation.shape, equation._rhs_shape, sparse=False))
 
 
-def default_rtol(equation: Equation) -> float:
-    """The relative size of what rounding adds to an operator of this size."""
+def default_rtol(equation: Equation, *data: Any) -> float:
+    """The relative size of what rounding adds to an operator of this size.
+
+    That is in the precision of X, or of any of `data` that has less.
+    """
     size = max(math.prod(equation.shape), math.prod(equation._rhs_shape))
-    eps = max(np.finfo(M.dtype).eps for M in (equation, equation._rhs) if M.dtype.kind in "fc")
+    eps = max(np.finfo(common_type(M)).eps for M in (equation, *data) if M is not None)
     return float(np.clip(size, 32, 2000 if eps < 1e-10 else 32) * eps)
+
+
+def operator_rtol(equation: Equation) -> float:
+    """`default_rtol` for the coefficients as they were given. A callable's go by those of C."""
+    given = [equation._rhs] if equation._kind == "linear" else equation._coefficients.values()
+    return default_rtol(equation, *given)
 
 
 @dataclass(frozen=True)
@@ -77,12 +87,12 @@ class PseudoInverse:
     terms that cancel leave their rounding errors behind.
     """
 
-    def __init__(self, equation: Equation, rtol: float | None) -> None:
+    def __init__(self, equation: Equation, rtol: float | None, rounding: float) -> None:
         matrix = scaled_matrix(equation)
         U, values, Vh = svd(matrix)
         size, error = equation._uncertainty()
         self.size = max(size, values.max(initial=0.0)) or 1.0
-        rounding = default_rtol(equation) + 4 * error / self.size
+        rounding += 4 * error / self.size
         self.rtol = rounding if rtol is None else rtol
         self.rank = rank = int(np.count_nonzero(values > self.rtol * self.size))
         self.values = values

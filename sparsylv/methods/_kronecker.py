@@ -92,7 +92,7 @@ def _regular_inverse(equation: Equation) -> Inverse | None:
 
 
 def _of_full_rank(equation: Equation) -> PseudoInverse:
-    pseudo = PseudoInverse(equation, None)
+    pseudo = PseudoInverse(equation, None, default_rtol(equation))
     if pseudo.null.dimension:
         if isinstance(equation, TwoTerm):  # raises, and names the eigenvalues
             SchurSolver(equation._terms.mapped(dense), equation._discrete, float)
