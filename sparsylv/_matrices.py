@@ -214,7 +214,7 @@ def is_graded(A: Matrix, E: Matrix, span: float) -> bool:
     The eigenvalues then do too, as with penalty rows. A dense decomposition has errors in
     proportion to the largest, while shifted solves treat each row on its own scale.
     """
-    a, e = (np.ones(A.shape[0]) if M is None else abs(M).sum(axis=1) for M in (A, E))
+    a, e = (np.ones(A.shape[0]) if M is None else abs(M) @ np.ones(A.shape[1]) for M in (A, E))
     both = (a > 0) & (e > 0)
     sizes = np.log(a[both]) - np.log(e[both])
     return bool(sizes.size and np.ptp(sizes) > math.log(span))

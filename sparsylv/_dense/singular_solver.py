@@ -24,7 +24,7 @@ from .forms import Form, between, triangular_form
 from .kronecker import Subspace, unclear_gap
 from .reordering import reordered, without_blocks
 from .solver import DenseSolver
-from .subspaces import invariant, orthonormal, realified
+from .subspaces import Invariant, invariant, orthonormal, realified
 from .substitution import Substitution
 
 _INVERTIBLE = 30.0  # the condition of an E that may be inverted without blurring the rank
@@ -63,9 +63,13 @@ class SingularSolver:
         self.real, self.discrete = base.dtype.kind == "f", discrete
         self.rtol = rounding * max(1.0, base.amplification) if rtol is None else rtol
         self._order(base, max(self.rtol, rounding))
-        self.groups, self.subspaces, values = [], [], []
-        for rows, columns in self.blocks:
-            subspaces = invariant(self.left, rows), invariant(self.right, columns)
+        self.subspaces: list[tuple[Invariant, Invariant]] = []
+        self.groups, values = [], []
+        for k, (rows, columns) in enumerate(self.blocks):
+            if self.twins[k] < k:  # only its condition is needed, which is that of its twin
+                subspaces = self.subspaces[self.twins[k]]
+            else:
+                subspaces = invariant(self.left, rows), invariant(self.right, columns)
             # Rounding moves a group's eigenvalues in proportion to its condition.
             condition = sum(found.condition for found in subspaces) / 2
             group, sizes = self._examine(rows, columns, min(condition, self.rtol**-0.5))

@@ -50,7 +50,7 @@ class Fill:
     def predicted(cls, side: Side) -> "Fill":
         """A guess from the width of the graph, mostly within a factor of three on meshes."""
         n = side.size
-        if side.storage != "sparse":
+        if side.storage != "sparse" or n <= 100:  # too small to be worth a look at the graph
             return cls(n, n * n / 2, n**3 / 3)
         width, degree = float(side._width), side._graph.nnz / max(n, 1)
         entries = n * (degree + min(width, 3 * math.log2(width + 1))) + 7 * width**2

@@ -53,7 +53,14 @@ def block_gmres(
     The preconditioner goes on the right, so the residual that is minimised is the true one.
     Each cycle starts from a recomputed residual, and one that gains nothing ends the iteration.
     """
-    right = precondition or (lambda block: block)
+    last: list[np.ndarray] = []
+
+    def right(block: np.ndarray) -> np.ndarray:
+        """SciPy ends a cycle with the product that is wanted next, so the last one is kept."""
+        if precondition is not None and not (last and np.array_equal(block, last[0])):
+            last[:] = block.copy(), precondition(block)
+        return block if precondition is None else last[1]
+
     operator = _on_vectors(lambda block: apply(right(block)), rhs)
     x, defect, size = np.zeros_like(rhs), rhs, frobenius(rhs)
     error = size

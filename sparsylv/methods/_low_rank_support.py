@@ -43,7 +43,7 @@ def low_rank_estimate(structure: Structure, work: Workload, passes: float) -> fl
     work, seconds = replace(work, columns=max(structure.rhs_rank, 1)), 0.0
     columns = min(work.solves * work.columns, 4 * min(structure.shape))
     for side in (structure.left,) if structure.hermitian else (structure.left, structure.right):
-        seconds += min(predicted_seconds(side, work)) + 0.012
+        seconds += min(predicted_seconds(side, work)) + 0.003
         seconds += passes * side.size * columns**2 / 5e10 + min(columns, 2 * side.size) ** 3 / 1e9
     if not (structure.left.definite and structure.right.definite):
         # Nothing bounds the steps now, so small problems had better be dense.
