@@ -40,7 +40,7 @@ def peer_seconds(peer, kind, A, B, C, E, mepack):
         from slycot import sg03ad
 
         spare = np.zeros((n, n))
-        call = partial(sg03ad, "C", "X", "N", "T", "L", n, A, E, spare, spare, -C)
+        call = partial(sg03ad, "C", "X", "N", "T", "L", n, A, E, spare, spare, -C, 2 * n * n)
     elif peer == "trsyl":
         call = partial(scipy.linalg.lapack.dtrsyl, A, B, C)
     elif kind == "Lyapunov":
