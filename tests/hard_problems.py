@@ -84,7 +84,7 @@ def neumann(k):
 
 
 SOLVED, WARNED = "solved", "AccuracyWarning"
-# Each has a size for which `auto` is dense, and one for which it is not.
+# Most have two sizes, to reach both the dense methods and the iterations.
 PROBLEMS = {
     "Jordan block, coupling 0.9": (lambda n: jordan(n, 0.9), (60, 5000), SOLVED),
     "Jordan block, coupling 2": (lambda n: jordan(n, 2.0), (60,), WARNED),
