@@ -101,7 +101,7 @@ class Terms:
 
     def matrix(self, shape: tuple[int, int], rhs_shape: tuple[int, int], sparse: bool) -> Any:
         """The Kronecker matrix of Σ terms, for X and its image of these shapes."""
-        identities = [
+        identities: list[Any] = [
             sp.eye_array(n, format="csr") if sparse or n > 50 else np.eye(n) for n in shape
         ]
         first, last = self.terms[0], self.terms[-1]
