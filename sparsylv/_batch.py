@@ -61,7 +61,7 @@ def _solve_stack(kind: int, inputs: tuple[np.ndarray, ...], dtype: np.dtype) -> 
         for k in np.flatnonzero(doubtful):
             index = tuple(map(int, np.unravel_index(k, batch)))
             where = f"batch index {index[0] if len(index) == 1 else index}: "
-            X[k] = _by_solve(kind, A[picks[k, 0]], B[picks[k, 1]], C[picks[k, 2]], dtype, where, 5)
+            X[k] = _by_solve(kind, A[picks[k, 0]], B[picks[k, 1]], C[picks[k, 2]], dtype, where)
     return X.reshape(*batch, m, n)
 
 
@@ -89,7 +89,7 @@ def _result_type(kind: int, *dtypes: np.dtype) -> np.dtype:
 
 
 def _by_solve(
-    kind: int, A: np.ndarray, B: np.ndarray, C: np.ndarray, dtype: Any, where: str, depth: int = 4
+    kind: int, A: np.ndarray, B: np.ndarray, C: np.ndarray, dtype: Any, where: str
 ) -> np.ndarray:
     """One equation through the front door. `where` begins each of its messages."""
     try:
@@ -99,7 +99,7 @@ def _by_solve(
             equation: Any = Sylvester(A, B, C)
         else:
             equation = Lyapunov(A, -C) if kind == LYAPUNOV else DiscreteLyapunov(A, C)
-        solution = Prepared(equation)._solve(equation, where=where, stacklevel=depth + 1)
+        solution = Prepared(equation)._solve(equation, where)
     except ValueError as error:
         error.args = (f"{where}{error}",)
         raise

@@ -1,12 +1,12 @@
 """Which methods apply to an equation, and in what order `auto` tries them."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 from ._equations import Equation, LinearEquation
+from ._errors import warn
 from ._registry import Method, TooLarge, as_method, available_methods, registered
 from ._structure import Structure, structure_of
 
@@ -127,7 +127,7 @@ def _bid(method: Method, structure: Structure) -> float | str:
         verdict = _estimate(method, structure)
     except Exception as error:
         message = f"the estimate of method {method.name!r} failed: {error!r}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(RuntimeWarning(message))
         return message
     reservation = getattr(method, "_only_by_name", None)
     if reservation is None or isinstance(verdict, str):

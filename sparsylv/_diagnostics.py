@@ -174,7 +174,7 @@ def _by_iteration(equation: Equation) -> tuple[Any, float, float]:
         prepared = Prepared(of._with_rhs(start), tol=_ROUGH, reuse=True)
 
         def solve(C: Any) -> Any:
-            X = prepared._solve(of._with_rhs(C), quiet=True).X
+            X = prepared._solve_quietly(of._with_rhs(C)).X
             return (
                 X._scaled(terms.exponent) if isinstance(X, LowRank) else scaled(X, terms.exponent)
             )

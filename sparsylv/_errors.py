@@ -1,5 +1,7 @@
 """The exceptions and the warning that a solve can end in."""
 
+import sys
+import warnings
 from typing import Any
 
 from numpy.linalg import LinAlgError
@@ -92,3 +94,11 @@ def singular(cause: str, pair: tuple[complex, complex] | None = None) -> Singula
 def number(value: complex) -> str:
     """A scalar as messages show it."""
     return f"{value.real:.6g}" if value.imag == 0 else f"{value:.6g}"
+
+
+def warn(warning: Warning) -> None:
+    """Issue a warning in the name of the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -1,7 +1,6 @@
 """The front door for equations that may have no solution, or many."""
 
 import math
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -15,7 +14,7 @@ from ._dense.singular_solver import SingularSolver
 from ._equations import Equation, TwoTerm
 from ._equations.base import dense_parts
 from ._equations.linear_maps import require_dense_matrix
-from ._errors import AccuracyWarning, ConvergenceError
+from ._errors import AccuracyWarning, ConvergenceError, warn
 from ._general_solution import GeneralSolution
 from ._inputs import as_tolerance
 from ._machine import blas_for, require_memory
@@ -109,7 +108,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     if frobenius(defect - pseudo.adjoint_null.project(defect)) > 10 * allowance:
         doubt = "the eigenvalues are too ill-conditioned: X does not attain the least residual"
     if doubt:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        warn(AccuracyWarning(doubt))
     return GeneralSolution(
         X=X,
         residual=residual,

@@ -49,7 +49,7 @@ def _semidefinite(solution: Solution) -> LowRank:
 
 def gramian(equation: TwoTerm, options: dict[str, Any]) -> LowRank:
     """The positive semidefinite solution of one equation."""
-    return _semidefinite(_prepared(equation, options, False)._solve(equation, stacklevel=5))
+    return _semidefinite(_prepared(equation, options, False).solve())
 
 
 def both_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> tuple[LowRank, ...]:
@@ -59,7 +59,7 @@ def both_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> tu
     with every pole that the first has found.
     """
     prepared = _prepared(primal, options, True)
-    prepared._solve(primal, only_setup=True)
+    prepared._set_up()
 
     def first() -> Solution:
         return prepared._solve(primal)

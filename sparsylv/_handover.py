@@ -1,7 +1,5 @@
 """What happens when a method fails: whether `auto` goes on, and which error the user sees."""
 
-import warnings
-
 import numpy as np
 from numpy.linalg import LinAlgError
 
@@ -14,6 +12,7 @@ from ._errors import (
     SingularEquationError,
     UnstableError,
     WrongSignError,
+    warn,
 )
 from ._monitor import Monitor
 from ._registry import Method
@@ -31,7 +30,7 @@ def hands_over(error: Exception, method: Method) -> bool:
         return True
     if isinstance(error, Warning) or type(method).__module__.startswith(f"{__package__}."):
         return False
-    warnings.warn(f"method {method.name!r} failed: {error!r}", RuntimeWarning, stacklevel=5)
+    warn(RuntimeWarning(f"method {method.name!r} failed: {error!r}"))
     return True
 
 

@@ -2,12 +2,12 @@
 
 import os
 import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from typing import Any, Protocol, TypeAlias, TypeVar
 
+from ._errors import warn
 from ._structure import Structure
 
 Report: TypeAlias = Callable[..., None]
@@ -126,7 +126,7 @@ def registered() -> dict[str, Method]:
                 except (Exception, SystemExit) as error:
                     failures.append(f"the plugin {entry.name!r} was not loaded: {error!r}")
             for failure in failures:
-                warnings.warn(failure, RuntimeWarning, stacklevel=2)
+                warn(RuntimeWarning(failure))
         return dict(_methods)
 
 

@@ -1,7 +1,6 @@
 """The front door: choose a method, run it, and check what it returns."""
 
 import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
@@ -15,6 +14,7 @@ from ._errors import (
     AccuracyWarning,
     ConvergenceError,
     WrongSignError,
+    warn,
 )
 from ._handover import FATAL_TO_ITERATIONS, attach_best, hands_over, most_telling, notes
 from ._inputs import as_count, as_tolerance
@@ -127,7 +127,7 @@ def prepare(
     [True, True, True, True]
     """
     prepared = Prepared(equation, method, tol, maxiter, linear_solver, progress, callback, True)
-    prepared._solve(equation, only_setup=True)
+    prepared._set_up()
     return prepared
 
 
@@ -170,29 +170,31 @@ class Prepared:
     def __repr__(self) -> str:
         return f"Prepared({self._equation})"
 
-    def _solve(
-        self,
-        equation: Equation | LinearEquation,
-        only_setup: bool = False,
-        quiet: bool = False,
-        where: str = "",
-        stacklevel: int = 3,
-    ) -> Any:
-        """The solution in the user's shapes. `where` begins the warning, unless that is `quiet`."""
-        tol = self._tol
-        if tol is None:
-            tol = 1e-10 if np.finfo(equation.dtype).bits == 64 else 1e-4
+    def _set_up(self) -> None:
+        """Set up the first method that can be, for right-hand sides like the equation's own."""
+        self._first_success(self._equation._flat, self._tolerance(self._equation), only_setup=True)
+
+    def _solve(self, equation: Equation | LinearEquation, where: str = "") -> Solution:
+        """The solution, with a warning that opens with `where` if it misses the tolerance."""
+        solution, tol = self._solve_quietly(equation), self._tolerance(equation)
+        if solution.residual > tol:
+            warn(_accuracy_warning(solution, tol, where))
+        return solution
+
+    def _solve_quietly(self, equation: Equation | LinearEquation) -> Solution:
+        """The solution in the user's shapes; its residual may be above tol, at rounding level."""
         try:
-            solution = self._first_success(equation._flat, tol, only_setup)
+            solution = self._first_success(equation._flat, self._tolerance(equation), False)
         except ConvergenceError as error:
             if isinstance(error.solution, Solution) and equation is not equation._flat:
                 error.solution = replace(error.solution, X=equation._shaped(error.solution.X))
             raise
-        if solution is None:
-            return None
-        if solution.residual > tol and not quiet:
-            warnings.warn(_accuracy_warning(solution, tol, where), stacklevel=stacklevel)
+        assert solution is not None
         return replace(solution, X=equation._shaped(solution.X))
+
+    def _tolerance(self, equation: Equation | LinearEquation) -> float:
+        default = 1e-10 if np.finfo(equation.dtype).bits == 64 else 1e-4
+        return default if self._tol is None else self._tol
 
     def _first_success(self, equation: Equation, tol: float, only_setup: bool) -> Solution | None:
         """Try the candidates in turn, until one succeeds or fails in a way that is final."""

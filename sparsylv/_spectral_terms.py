@@ -1,7 +1,5 @@
 """The eigen-expansion of a solution, term by term."""
 
-import warnings
-
 import numpy as np
 
 from ._choice import require_equation
@@ -10,7 +8,7 @@ from ._dense.forms import Form, between
 from ._equations import TwoTerm
 from ._equations.base import dense_parts
 from ._equations.two_term import pencils_of
-from ._errors import AccuracyWarning
+from ._errors import AccuracyWarning, warn
 from ._inputs import as_count
 from ._matrices import scaled
 from ._structure import structure_of
@@ -135,10 +133,10 @@ def spectral_terms(equation: TwoTerm) -> SpectralTerms:
     terms = SpectralTerms(equation)
     residual = equation._residual(terms.partial_sum(len(terms.weights)))
     if not residual <= np.sqrt(np.finfo(equation.dtype).eps):
-        warnings.warn(
-            f"the terms add up to a residual of {residual:.2e} only: a coefficient is nearly "
-            "defective, or the equation nearly singular",
-            AccuracyWarning,
-            stacklevel=2,
+        warn(
+            AccuracyWarning(
+                f"the terms add up to a residual of {residual:.2e} only: a coefficient is nearly "
+                "defective, or the equation nearly singular"
+            )
         )
     return terms

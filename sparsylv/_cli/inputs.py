@@ -1,6 +1,7 @@
 """From the command's arguments to an equation."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,7 @@ class Inputs:
         elif "A" not in self.given:
             raise UsageError("give a model file, or --A and the other matrices")
         self.model: dict[str, Any] = {}
+        self.files: dict[Path, dict[str, Any]] = {}
         self.used: list[str] = []
 
     def equation(self) -> TwoTerm:
@@ -111,9 +113,8 @@ class Inputs:
     def _matrix(self, letter: str) -> Any:
         if letter in self.given:
             path, name = self.given[letter]
-            if name is None and path.suffix.lower() in (".mat", ".npz"):
-                name = letter if _holds(path, letter) else None
-            M = io.read_matrix(path, name, **self.text_options)
+            M = self._variables(path).get(name or letter)
+            M = io.read_matrix(path, name, **self.text_options) if M is None else M
         elif letter in self.model:
             M = self.model[letter]
         else:
@@ -124,9 +125,11 @@ class Inputs:
             raise ValueError(f"{letter} contains NaN or infinity; every entry must be finite")
         return M
 
-
-def _holds(path: Path, letter: str) -> bool:
-    try:
-        return letter in io.read_model(path)
-    except ValueError:  # reading it as one matrix reports the cause
-        return False
+    def _variables(self, path: Path) -> dict[str, Any]:
+        """The named matrices of a file that may serve several options, read once."""
+        if path not in self.files:
+            self.files[path] = {}
+            if path.suffix.lower() in (".mat", ".npz") and not path.is_dir():
+                with suppress(ValueError):  # reading it as one matrix reports the cause
+                    self.files[path] = io.read_model(path)
+        return self.files[path]

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from .._equations.terms import Terms
+from .._equations.two_term import cayley
 from .._errors import UnstableError, number
 from .._kernels.hammarling import factor_columns
-from .._matrices import adjoint, frobenius
+from .._matrices import adjoint, combine, frobenius
 from .forms import between, triangular_form
 from .reordering import without_blocks
 from .solver import DenseSolver
@@ -27,9 +28,8 @@ class GramianSolver:
         self.form = form = without_blocks(solver.left)
         self.real = solver.dtype.kind == "f"
         T, S = form.T, form.S
-        if discrete:  # A X Aᴴ − E X Eᴴ = ½ (A − E) X (A + E)ᴴ + its adjoint, with no inverse
-            T, S = np.sqrt(solver.u) * T, np.sqrt(-solver.v) * (np.eye(len(T)) if S is None else S)
-            T, S = T - S, (T + S) / 2
+        if discrete:
+            T, S = (combine(a, T, e, S) for a, e in cayley(solver.u, -solver.v).tolist())
         self.T, self.S = T, np.empty((0, 0), complex) if S is None else S
         self.balance = np.inf if S is None else frobenius(T) / frobenius(S)
         a, p, e, r = solver.diagonals

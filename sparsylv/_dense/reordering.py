@@ -1,6 +1,7 @@
 """Complex triangular forms, and moving their eigenvalues."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -66,16 +67,15 @@ def reordered(form: Form, order: np.ndarray) -> Form:
             T, Q, failed = ztrexc(T, Q, found + 1, place + 1, overwrite_a=1, overwrite_q=1)
             P = Q
         else:
-            T, S, P, Q, failed = ztgexc(T, S, P, Q, *_TGEXC_BASE + np.array([found, place]))
+            base = _first_index_of_tgexc()
+            T, S, P, Q, failed = ztgexc(T, S, P, Q, base + found, base + place)
         if failed:
             raise LinAlgError("two eigenvalues are too close to be swapped")
     return _from_diagonals(form, T, S, adjoint(P) @ W, Z @ Q)
 
 
+@cache
 def _first_index_of_tgexc() -> int:
     """Whether SciPy's wrapper counts from 0 or from 1, read off what it does."""
     T, identity = np.diag([1, 2, 3 + 0j]), np.eye(3, dtype=complex)
     return int(abs(ztgexc(T, identity, identity, identity, 2, 1)[0][0, 0]) > 1.5)
-
-
-_TGEXC_BASE = _first_index_of_tgexc()

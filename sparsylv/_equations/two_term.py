@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._inputs import Matrix
 from .base import Equation, as_right_factor
 from .distributed import as_pencil, space_of
@@ -46,6 +48,15 @@ def pencils_of(terms: tuple[Term, ...], discrete: bool) -> tuple[tuple[Matrix, M
     first, second = terms
     right = (first.right, second.right) if discrete else (second.right, first.right)
     return (first.left, second.left), right
+
+
+def cayley(u: float, v: float) -> np.ndarray:
+    """The weights of A and E in each matrix of a pencil's Cayley transform, which has no inverse.
+
+    For u = v = 1 it rests on A X Bᴴ − E X Fᴴ = (A − E) X ½(B + F)ᴴ + ½(A + E) X (B − F)ᴴ.
+    Otherwise the two terms on the left have those weights.
+    """
+    return np.asarray(np.array([[1.0, -1.0], [0.5, 0.5]]) * np.sqrt([u, v]))
 
 
 class _OnePencil(TwoTerm):

@@ -16,7 +16,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from .jit import address
 
 PLAIN, TRANSPOSE, ADJOINT = (np.uint8(ord(letter)) for letter in "NTC")
-LEFT, RIGHT, LOWER, UPPER = (np.uint8(ord(letter)) for letter in "LRLU")
+RIGHT, LOWER, UPPER = (np.uint8(ord(letter)) for letter in "RLU")
 UNIT, NON_UNIT, VECTORS = (np.uint8(ord(letter)) for letter in "UNV")
 
 _PREFIXES = {types.float32: "s", types.float64: "d", types.complex64: "c", types.complex128: "z"}

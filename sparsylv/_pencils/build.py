@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._equations import TwoTerm
-from .._equations.two_term import pencils_of
+from .._equations.two_term import cayley, pencils_of
 from .._inputs import Distributed
 from .._machine import memory
 from .._matrices import combine, equal
@@ -167,12 +167,10 @@ def both_pencils(
 def continuous_recipes(equation: TwoTerm, balance: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """Recipes for pencils (A, E) and (B, F) with A X Fᴴ + E X Bᴴ equal to the equation's terms.
 
-    A discrete equation takes the Cayley transform of its pencils, which needs no inverse:
-    A X Bᴴ − E X Fᴴ = (A − E) X ½(B + F)ᴴ + ½(A + E) X (B − F)ᴴ. Before that, A is multiplied
+    A discrete equation takes the Cayley transform of its pencils. Before that, A is multiplied
     and B divided by `balance`.
     """
     u, v = (abs(term.weight) for term in equation._terms.terms)
     if not equation._discrete:
         return np.diag([u, 1.0]), np.diag([v, 1.0])
-    cayley = np.array([[1.0, -1.0], [0.5, 0.5]])
-    return cayley * np.sqrt([u * balance**2, v]), cayley * np.sqrt([u / balance**2, v])
+    return cayley(u * balance**2, v), cayley(u / balance**2, v)
