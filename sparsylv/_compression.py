@@ -1,6 +1,7 @@
 """Truncation of a solution that is steered by the residual, not by the error in X."""
 
 from bisect import bisect_left
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ._equations.terms import Terms, once_each
 from ._lowrank import LowRank, from_factors
 from ._matrices import EPS, adjoint, frobenius, normalised
 from ._tall import Space, mix
-from ._truncation import directions, gram_root, svd
+from ._truncation import core_times, directions, gram_root, svd
 
 
 def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
@@ -33,21 +34,20 @@ def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
 
     sides = [(abs(term.weight), left(term.left), right(term.right)) for term in terms.terms]
     mirrored = X._hermitian and terms.mirrored
-    parts = [
-        (
-            weight * (2 if mirrored else 1),
-            L @ X.D @ adjoint(R),
-            L @ found.left * found.signs,
-            adjoint(R @ found.right),
-        )
-        for weight, L, R in sides[: 1 if mirrored else None]
-    ]
-
-    def moved(rank: int) -> float:
-        return sum(w * frobenius(whole - L[:, :rank] @ R[:rank]) for w, whole, L, R in parts)
-
     # The metric's sizes bound the move from below, so the search starts where they allow.
-    ranks = range(found.rank_within(budget), len(found.sizes) + 1)
+    least = found.rank_within(budget)
+    parts = []
+    for weight, L, R in sides[: 1 if mirrored else None]:
+        down, across = L @ found.left * found.signs, adjoint(R @ found.right)
+        rest = L @ core_times(X.D, adjoint(R)) - down[:, :least] @ across[:least]
+        parts.append((weight * (2 if mirrored else 1), rest, down, across))
+
+    @cache
+    def moved(rank: int) -> float:
+        more = slice(least, rank)
+        return sum(w * frobenius(rest - L[:, more] @ R[more]) for w, rest, L, R in parts)
+
+    ranks = range(least, len(found.sizes) + 1)
     place = bisect_left(ranks, True, key=lambda rank: moved(rank) <= budget)
     settled = np.array_equal(abs(X.D), np.eye(X.rank))
     if place == len(ranks) or (settled and ranks[place] == X.rank):
@@ -69,13 +69,13 @@ def _roots(space: Space, factor: np.ndarray) -> Any:
 def _mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """L, where Lᴴ L is the geometric mean of firstᴴ first and secondᴴ second."""
     sizes = [frobenius(root) or 1.0 for root in (first, second)]
-    stack = np.vstack([first / sizes[0], second / sizes[1]])
-    R = gram_root(adjoint(stack) @ stack)
+    first, second = first / sizes[0], second / sizes[1]
+    R = gram_root(adjoint(first) @ first + adjoint(second) @ second)
     R[np.diag_indices_from(R)] += R.diagonal() == 0
-    Q = scipy.linalg.solve_triangular(R, stack.T, trans="T", check_finite=False).T
-    W = np.linalg.eigh(adjoint(Q[: len(first)]) @ Q[: len(first)])[1]
+    Q = scipy.linalg.solve_triangular(R, first.T, trans="T", check_finite=False).T
+    squares, W = np.linalg.eigh(adjoint(Q) @ Q)
     # The floor keeps a direction that one matrix annihilates from counting for nothing.
-    cosines, sines = (np.linalg.norm(half, axis=0).clip(1e-4) for half in np.split(Q @ W, 2))
+    cosines, sines = np.sqrt(np.clip([squares, 1 - squares], 1e-8, None))
     return np.sqrt(sizes[0] * sizes[1] * cosines * sines)[:, None] * (adjoint(W) @ R)
 
 

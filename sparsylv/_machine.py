@@ -9,11 +9,11 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numba
 import numpy as np
@@ -133,39 +133,76 @@ def side_by_side(
     if count == 1:
         return [work(item) for item in items]
     with serial_blas():
-        return _on_threads(work, items, count, busy=True)
+        return _Job(work, items, busy=True).run(helpers=count - 1, join_in=True)
 
 
 def interruptible(work: Callable[[], _Result], long: bool) -> _Result:
     """``work()``. If it is one `long` call that releases the GIL, Ctrl-C need not wait for it."""
     if not long or threading.current_thread() is not threading.main_thread():
         return work()
-    return _on_threads(lambda _: work(), [None], 1, busy=False)[0]
+    job = _Job(lambda _: work(), [None], busy=getattr(_worker, "busy", False))
+    return job.run(helpers=1, join_in=False)[0]
 
 
 def stop_if_abandoned() -> None:
     """Called between stretches of work, so that a thread whose result nobody awaits ends early."""
-    if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
+    job = getattr(_worker, "job", None)
+    if job is not None and _worker.index >= job.wanted:
         raise CancelledError
 
 
-def _on_threads(
-    work: Callable[[_Item], _Result], items: list[_Item], count: int, busy: bool
-) -> list[_Result]:
-    floating_point: Any = np.geterr()
-    abandoned, pool = threading.Event(), ThreadPoolExecutor(count, "sparsylv")
+class _Job(Generic[_Item, _Result]):
+    """Items that threads take in order. The error raised is that of the first item that fails.
 
-    def run(item: _Item) -> _Result:
-        _worker.busy, _worker.abandoned = busy, abandoned
-        with np.errstate(**floating_point):
-            return work(item)
+    The caller takes items too. Were it only to wait, the system would start all new threads on
+    the cores that are idle at that moment, and take milliseconds to spread them out.
+    """
 
-    interrupted = False
-    try:
-        return list(pool.map(run, items))
-    except KeyboardInterrupt:
-        interrupted = True
-        raise
-    finally:
-        abandoned.set()
-        pool.shutdown(wait=not interrupted, cancel_futures=True)
+    def __init__(self, work: Callable[[_Item], _Result], items: list[_Item], busy: bool) -> None:
+        self.work, self.items, self.busy = work, items, busy
+        self.wanted, self.taken = len(items), 0  # results from `wanted` on are of no use
+        self.results: list[Any] = [None] * len(items)
+        self.errors: dict[int, BaseException] = {}
+        self.floating_point: Any = np.geterr()
+        self.lock = threading.Lock()
+
+    def run(self, helpers: int, join_in: bool) -> list[_Result]:
+        threads = [
+            threading.Thread(target=self._take_items, args=(BaseException,), name="sparsylv")
+            for _ in range(helpers)
+        ]
+        try:
+            for thread in threads:
+                thread.start()
+            if join_in:
+                self._take_items(Exception)
+            for thread in threads:
+                thread.join()
+        finally:
+            self.wanted = 0
+        if self.errors:
+            try:
+                raise self.errors[min(self.errors)]
+            finally:
+                self.errors.clear()  # or a reference cycle would keep the frames' arrays alive
+        return self.results
+
+    def _take_items(self, caught: type[BaseException]) -> None:
+        outer = dict(vars(_worker))
+        _worker.job, _worker.busy = self, self.busy
+        try:
+            while True:
+                with self.lock:
+                    _worker.index = index = self.taken
+                    self.taken += 1
+                if index >= self.wanted:
+                    return
+                try:
+                    with np.errstate(**self.floating_point):
+                        self.results[index] = self.work(self.items[index])
+                except caught as error:
+                    with self.lock:
+                        self.errors[index], self.wanted = error, min(self.wanted, index)
+        finally:
+            vars(_worker).clear()
+            vars(_worker).update(outer)

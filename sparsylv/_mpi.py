@@ -17,7 +17,8 @@ from petsc4py import PETSc
 from ._inputs import Distributed
 from ._machine import memory
 from ._matrices import EPS, adjoint, frobenius, largest_entry, noise, scaled
-from ._tall import Product, Space, stacked_triangle
+from ._rows import Product
+from ._tall import Space, stacked_triangle
 
 SCALAR = np.dtype(PETSc.ScalarType)
 

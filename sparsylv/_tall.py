@@ -1,39 +1,30 @@
-"""Tall blocks: products with them, and their reduction to small matrices.
-
-A reduction takes its columns as `(M, block)` pairs that stand for M @ block. It runs over
-cache-sized ranges of rows, so the products are never held whole.
-"""
+"""Tall blocks: products with them, and their reduction to small matrices."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from . import _rows
 from ._inputs import Distributed, Matrix
-from ._kernels import tall
 from ._machine import memory, side_by_side
 from ._matrices import adjoint, common_type, double, noise
+from ._rows import CHUNK, Product, chunks, rows_of, width_of, write_rows
 
-Product: TypeAlias = tuple[Matrix, np.ndarray]
 _Result = TypeVar("_Result")
 
-_CHUNK = 2048  # rows
 _SHARE = 2e6  # multiply-adds that are worth a thread
 _MOST_SHARES = 16
 
 
 def _shares(rows: int, work: float) -> list[range]:
     """Ranges of rows, one a task. They depend on the sizes alone, and so does the rounding."""
-    count = 2 * int(min(_MOST_SHARES // 2, 1 + rows // (8 * _CHUNK)))
-    count = count if work > 2 * _SHARE and rows >= _CHUNK else 1
+    count = 2 * int(min(_MOST_SHARES // 2, 1 + rows // (8 * CHUNK)))
+    count = count if work > 2 * _SHARE and rows >= CHUNK else 1
     edges = [rows * i // count for i in range(count + 1)]
     return [range(edges[i], edges[i + 1]) for i in range(count)]
-
-
-def _chunks(rows: range, length: int = _CHUNK) -> list[slice]:
-    return [slice(start, min(start + length, rows.stop)) for start in rows[::length]]
 
 
 def _over_rows(rows: int, work: float, task: Callable[[range], _Result]) -> list[_Result]:
@@ -55,20 +46,6 @@ def _ready(M: Matrix, block: np.ndarray) -> Product:
     return M, np.require(block, np.result_type(M.dtype, block.dtype), ["C", "W"])
 
 
-def _sparse_rows(M: Matrix, block: np.ndarray, begin: int, out: np.ndarray) -> None:
-    tall.sparse_rows(M.indptr, M.indices, M.data, block.view(M.dtype), begin, out.view(M.dtype))
-
-
-def _rows(product: Product, rows: slice) -> np.ndarray:
-    M, block = product
-    if M is None:
-        return block[rows]
-    out = np.empty((rows.stop - rows.start, block.shape[1]), block.dtype)
-    if out.size:
-        _sparse_rows(M, block, rows.start, out)
-    return out
-
-
 def _height(product: Product) -> int:
     return int((product[1] if product[0] is None else product[0]).shape[0])
 
@@ -83,7 +60,7 @@ def multiply(M: Matrix, block: np.ndarray) -> np.ndarray:
         _over_rows(
             len(out),
             M.nnz * block.shape[1] / 2,
-            lambda rows: _sparse_rows(M, block, rows.start, out[rows.start : rows.stop]),
+            lambda rows: write_rows((M, block), rows.start, out[rows.start : rows.stop]),
         )
     return out
 
@@ -95,8 +72,8 @@ def plus_product(start: np.ndarray, weight: complex, M: Matrix, block: np.ndarra
     out = np.empty(start.shape, np.result_type(start, product[1], weight))
 
     def task(rows: range) -> None:
-        for chunk in _chunks(rows, 4 * _CHUNK):
-            np.add(start[chunk], weight * _rows(product, chunk), out=out[chunk])
+        for chunk in chunks(rows, 4 * CHUNK):
+            np.add(start[chunk], weight * rows_of(product, chunk), out=out[chunk])
 
     _over_rows(len(out), 16.0 * out.size, task)
     return out
@@ -107,7 +84,7 @@ def mix(block: np.ndarray, small: np.ndarray) -> np.ndarray:
     out = np.empty((len(block), small.shape[1]), np.result_type(block, small))
 
     def task(rows: range) -> None:
-        for chunk in _chunks(rows):
+        for chunk in chunks(rows):
             np.matmul(block[chunk], small, out=out[chunk])
 
     _over_rows(len(block), len(block) * small.size / 4, task)
@@ -121,39 +98,26 @@ def join(blocks: Sequence[np.ndarray]) -> np.ndarray:
     out = np.empty((len(blocks[0]), sum(b.shape[1] for b in blocks)), common_type(*blocks))
 
     def task(rows: range) -> None:
-        for chunk in _chunks(rows, max(64, 2**15 // max(out.shape[1], 1))):
+        for chunk in chunks(rows, CHUNK // 2):
             np.concatenate([block[chunk] for block in blocks], axis=1, out=out[chunk])
 
     _over_rows(len(out), 4.0 * out.size, task)
     return out
 
 
-def _triangle(products: Sequence[Product], rows: range) -> np.ndarray:
-    """Householder QR of a range of rows: each chunk is stacked under the triangle so far."""
-    edges = np.cumsum([0] + [block.shape[1] for _, block in products])
-    width, dtype = int(edges[-1]), common_type(*(block for _, block in products))
-    length = max(2 * _CHUNK, 8 * width)
-    columns = np.empty((width, min(len(rows), width + length)), dtype)
-    reflectors, work = np.empty((width, 32), dtype), np.empty(32 * width, dtype)
-    top = 0
-    for chunk in _chunks(rows if width else range(0), length):
-        for piece in _chunks(range(chunk.start, chunk.stop), 256):
-            place = slice(top + piece.start - chunk.start, top + piece.stop - chunk.start)
-            for i, product in enumerate(products):
-                columns[edges[i] : edges[i + 1], place] = _rows(product, piece).T
-        height = top + chunk.stop - chunk.start
-        tall.householder(columns, height, reflectors, work, np.zeros(1, np.int32))
-        top = min(height, width)
-        columns[:, :top] = np.tril(columns[:, :top])
-    return columns[:, :top].T.copy()
+def _triangle(products: Sequence[Product], of_rows: Callable[..., np.ndarray]) -> np.ndarray:
+    rows, width = _height(products[0]), width_of(products)
+    work = rows * width**2 if rows > 4 * width else 0
+    parts = _over_rows(rows, work, lambda part: of_rows(products, part))
+    if len(parts) == 1:
+        return parts[0]
+    stack = np.vstack(parts)
+    return of_rows([(None, stack)], range(len(stack)))
 
 
 def stacked_triangle(triangles: Sequence[np.ndarray]) -> np.ndarray:
     """The R factor of several R factors, one above the other."""
-    if len(triangles) == 1:
-        return triangles[0]
-    stack = np.vstack(triangles)
-    return _triangle([(None, stack)], range(len(stack)))
+    return _triangle([(None, np.vstack(triangles))], _rows.triangle)
 
 
 class Space:
@@ -206,22 +170,12 @@ class Space:
     def gram(self, *products: Product) -> np.ndarray:
         """Sᴴ S, where S is the products side by side."""
         ready = [_ready(*product) for product in products]
-        width = sum(block.shape[1] for _, block in ready)
-
-        def task(rows: range) -> np.ndarray:
-            total = np.zeros((width, width), common_type(*(block for _, block in ready)))
-            for chunk in _chunks(rows, max(_CHUNK // 2, width)):
-                parts = [_rows(product, chunk) for product in ready]
-                S = parts[0] if len(parts) == 1 else np.hstack(parts)
-                total += adjoint(S) @ S
-            return total
-
-        rows = _height(ready[0])
-        return self.total(np.sum(_over_rows(rows, rows * width**2 / 8, task), axis=0))
+        rows, width = _height(ready[0]), width_of(ready)
+        parts = _over_rows(rows, rows * width**2 / 8, lambda part: _rows.gram(ready, part))
+        return self.total(sum(parts[1:], parts[0]))
 
     def triangle(self, *products: Product) -> np.ndarray:
         """R of S = Q R, where S is the products side by side. Each column keeps its accuracy."""
         ready = [_ready(*product) for product in products]
-        rows, width = _height(ready[0]), sum(block.shape[1] for _, block in ready)
-        work = rows * width**2 if rows > 4 * width else 0
-        return stacked_triangle(_over_rows(rows, work, lambda part: _triangle(ready, part)))
+        R = _triangle(ready, _rows.quick_triangle)
+        return R if _rows.is_moderate(R) else _triangle(ready, _rows.triangle)

@@ -32,7 +32,7 @@ def directions(left: np.ndarray, D: np.ndarray, right: np.ndarray | None) -> Dir
     `right` is None in the Hermitian case, whose terms then stay Hermitian.
     """
     if right is None:
-        carried = D @ adjoint(left)
+        carried = core_times(D, adjoint(left))
         values, vectors = np.linalg.eigh(hermitian_part(left @ carried))
         order = np.argsort(-abs(values), kind="stable")[: np.count_nonzero(values)]
         sizes = abs(values[order])
@@ -47,6 +47,12 @@ def directions(left: np.ndarray, D: np.ndarray, right: np.ndarray | None) -> Dir
         np.ones(count),
         sizes[:count],
     )
+
+
+def core_times(D: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """D @ M, for a core that is mostly diagonal."""
+    diagonal = D.shape[0] == D.shape[1] and np.count_nonzero(D) == np.count_nonzero(D.diagonal())
+    return D.diagonal()[:, None] * M if diagonal else D @ M
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

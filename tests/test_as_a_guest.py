@@ -126,7 +126,7 @@ def test_no_growth_over_a_thousand_solves(rng):
 
 FLOORS = [
     "_errors _kernels _machine",
-    "_inputs _matrices _tall _truncation _mpi _lowrank _equations _structure _solution",
+    "_inputs _matrices _rows _tall _truncation _mpi _lowrank _equations _structure _solution",
     "_dense _pencils _shifts _compression",
     "_registry methods",
     "_choice _handover _monitor _verify _solve _general _general_solution _diagnostics "

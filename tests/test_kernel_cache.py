@@ -23,7 +23,7 @@ def test_works_with_no_folder_to_write_to():
             raise PermissionError("read-only file system")
         tempfile.TemporaryFile = refuse  # how Numba tries a cache folder; root ignores modes
         import sparsylv as sv
-        from sparsylv._kernels.tall import householder
+        from sparsylv._kernels.reductions import householder
         print(sv.LowRank([3.0, 4.0]).norm(), type(householder._cache).__name__)
     """
     assert run_python(code).split() == ["25.0", "NullCache"]

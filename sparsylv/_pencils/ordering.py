@@ -27,7 +27,7 @@ def best_tree(graph: Any, predicted: Fill) -> EliminationTree:
     def worthwhile(fill: Fill, price: float) -> bool:
         return _SAVED_BY_FLOP * fill.flops + _SAVED_BY_ENTRY * fill.entries > price
 
-    if worthwhile(predicted, 0.75 * price):  # it then also saves the time of minimum degree
+    if worthwhile(predicted, 3 * price):  # beyond the error of the prediction
         return elimination_tree(graph, _dissection(graph))
     tree = elimination_tree(graph, _minimum_degree(graph))
     if worthwhile(Fill(graph.shape[0], tree.entries, tree.flops / 2), price):

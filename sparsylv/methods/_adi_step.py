@@ -139,7 +139,8 @@ class Iterate:
                 and all(pencil.has_threads_to_spare(len(self.D)) for pencil in pencils),
             )
         core = left * [gamma, gamma.conjugate()][: len(left)] @ adjoint(right)
-        self.cores.append(np.kron(core.real if self.real else core, self.D))
+        core = core.real if self.real else core
+        self.cores.append(np.kron(core, self.D) if double else core * self.D)
 
     def smith_step(self, weights: tuple[float, float], tol: float) -> None:
         """A step for u A X Bᴴ − v E X Fᴴ + W D Tᴴ = 0 instead: W becomes A E⁻¹ W."""
