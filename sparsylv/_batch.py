@@ -14,7 +14,7 @@ from ._equations import DiscreteLyapunov, Lyapunov, Sylvester
 from ._inputs import as_array, float_type
 from ._kernels.small import DISCRETE_LYAPUNOV, LYAPUNOV, SYLVESTER, solve_batch
 from ._machine import require_memory, side_by_side
-from ._solve import Prepared
+from ._prepared import Prepared
 
 _SMALL = 64  # past this size, a single equation gains from what `solve` knows about structure
 _TASK = 2e6  # work for one task, in units of (n + 10)³

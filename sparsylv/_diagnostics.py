@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.linalg
 from ._choice import require_equation
 from ._dense.kronecker import PseudoInverse, default_rtol
 from ._dense.schur_solver import SchurSolver
+from ._dense.solver import DenseSolver
 from ._equations import Equation, TwoTerm
 from ._equations.base import norm_parts
 from ._equations.terms import Terms
@@ -19,9 +21,10 @@ from ._errors import ConvergenceError, SingularEquationError, number
 from ._lowrank import LowRank
 from ._machine import blas_for
 from ._matrices import EPS, adjoint, dense, frobenius, noise, scaled
-from ._solve import Prepared
+from ._prepared import Prepared
 from ._structure import structure_of
 from ._tall import multiply
+from ._units import Units, balanced_units
 from .methods._dense_support import too_large
 
 _DENSE_UP_TO = 1500  # size of a sparse side
@@ -59,7 +62,8 @@ class Diagnosis:
     def error_bound(self, X: Any) -> float:
         """‖X − exact solution‖_F / ‖X‖_F ≤ ‖residual‖_F / (sep · ‖X‖_F).
 
-        It allows for the rounding errors in the residual, and for a factor of two in sep.
+        It allows for the rounding errors in the residual, and for a factor of two in sep, or of
+        ten if that is `estimated`.
 
         Parameters
         ----------
@@ -78,7 +82,8 @@ class Diagnosis:
         exponent = equation._terms.exponent
         gap = scaled(np.float64(residual * (source or 1.0) / size), c - x - exponent)
         separation = scaled(np.float64(self.separation), -exponent)
-        return float(2 * (gap + 4 * EPS * equation._terms.norm) / separation)
+        margin = 10 if self.estimated else 2
+        return float(margin * (gap + 4 * EPS * equation._terms.norm) / separation)
 
     def __repr__(self) -> str:
         verdict = {True: "unique solution", False: "no unique solution", None: "uniqueness unknown"}
@@ -147,14 +152,36 @@ def _by_svd(equation: Equation) -> tuple[float, float]:
 
 
 def _by_schur(equation: TwoTerm) -> tuple[Any, float, float]:
+    start = noise(*equation.shape)
+    try:
+        forward = _decomposed(equation, start)
+        inverses = [partial(s.substitute, hermitian=False) for s in (forward, forward.adjoint())]
+    except (SingularEquationError, ConvergenceError) as error:
+        if (units := balanced_units(equation)) is None:
+            raise
+        try:
+            forward = _decomposed(units.equation, start)
+        except (SingularEquationError, ConvergenceError):
+            raise error from None
+        inverses = _inverses_in(units, forward, equation._terms.exponent)
     terms = equation._terms.mapped(dense)
-    schur, start = SchurSolver(terms, equation._discrete, float), noise(*equation.shape)
-    schur.solve(start, False)  # settles on QZ if need be, or finds the equation singular
-    forward, backward = schur.solver, schur.solver.adjoint()
-    inverse = _norm(
-        lambda C: forward.substitute(C, False), lambda C: backward.substitute(C, False), start
-    )[0]
-    return forward.closest(), 1 / inverse, _norm(terms, backward.terms, start)[0]
+    most = _norm(terms, terms.mapped(adjoint), start)[0]
+    return forward.closest(), 1 / _norm(inverses[0], inverses[1], start)[0], most
+
+
+def _decomposed(equation: TwoTerm, probe: np.ndarray) -> DenseSolver:
+    schur = SchurSolver(equation._terms.mapped(dense), equation._discrete, float)
+    schur.solve(probe, False)  # settles on QZ if need be, or finds the equation singular
+    return schur.solver
+
+
+def _inverses_in(units: Units, forward: DenseSolver, exponent: int) -> list[Any]:
+    """The inverse of the user's terms and its adjoint, from a solver in other units."""
+    backward, shift = forward.adjoint(), exponent - units.equation._terms.exponent
+    return [
+        lambda C: scaled(units.restored(forward.substitute(units.rhs(C), False)), shift),
+        lambda C: scaled(units.rhs(backward.substitute(units.restored(C), False)), shift),
+    ]
 
 
 def _by_iteration(equation: Equation) -> tuple[Any, float, float]:

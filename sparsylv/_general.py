@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 from ._choice import require_equation
 from ._dense.kronecker import PseudoInverse, default_rtol, operator_rtol
 from ._dense.singular_solver import SingularSolver
+from ._diagnostics import diagnose
 from ._equations import Equation, TwoTerm
 from ._equations.base import dense_parts
 from ._equations.linear_maps import require_dense_matrix
@@ -21,6 +22,7 @@ from ._machine import blas_for, require_memory
 from ._matrices import EPS, adjoint, common_type, dense, frobenius, scaled
 from ._solution import Solution
 from ._structure import structure_of
+from ._units import balanced_units, can_change_units
 from ._verify import check
 from .methods._dense_support import too_large
 
@@ -58,7 +60,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     Warns
     -----
     AccuracyWarning
-        If the singular values have no clear gap at the rank.
+        If the singular values have no clear gap at the rank, or bad scaling understates it.
 
     Examples
     --------
@@ -107,6 +109,11 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     doubt = pseudo.doubt
     if frobenius(defect - pseudo.adjoint_null.project(defect)) > 10 * allowance:
         doubt = "the eigenvalues are too ill-conditioned: X does not attain the least residual"
+    if rtol is None and pseudo.rank < columns and _scaling_may_hide_rank(flat):
+        doubt = (
+            "the rank may be understated, because the coefficients are badly scaled; if the "
+            "solution is unique, sparsylv.solve finds it"
+        )
     if doubt:
         warn(AccuracyWarning(doubt))
     return GeneralSolution(
@@ -123,6 +130,15 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
         _x=x,
         _spaces=(pseudo.null, pseudo.adjoint_null),
     )
+
+
+def _scaling_may_hide_rank(equation: Equation) -> bool:
+    """Singular values are judged beside the largest, which units or penalty rows can inflate."""
+    if not can_change_units(equation):
+        return False
+    structure = structure_of(equation)
+    graded = structure.left._graded or structure.right._graded
+    return bool(graded or balanced_units(equation)) and diagnose(equation).unique is not False
 
 
 def _pseudo_inverse(

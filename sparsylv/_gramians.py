@@ -8,12 +8,13 @@ from ._equations import TwoTerm
 from ._errors import ConvergenceError, UnstableError
 from ._lowrank import LowRank
 from ._machine import side_by_side
+from ._prepared import Prepared
 from ._registry import Options, Solver
 from ._solution import Solution
-from ._solve import Prepared
-from ._structure import Structure
+from ._structure import Structure, structure_of
 
 _DENSE = ("bartels-stewart", "spectral", "kronecker")
+_OPTIONS = ("method", "tol", "maxiter", "linear_solver", "progress", "callback")
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class _Ready:
 
 def _prepared(equation: TwoTerm, options: dict[str, Any], reuse: bool) -> Prepared:
     """Where the choice is a dense method, Hammarling's is the one that keeps a factor accurate."""
+    if unknown := options.keys() - _OPTIONS:
+        raise TypeError(f"unknown argument {min(unknown)!r}; the options are {', '.join(_OPTIONS)}")
     automatic = options.get("method", "auto") == options.get("linear_solver", "auto") == "auto"
     if automatic and explain(equation).method in _DENSE:
         options = {**options, "method": "hammarling"}
@@ -41,15 +44,34 @@ def _prepared(equation: TwoTerm, options: dict[str, Any], reuse: bool) -> Prepar
 def _semidefinite(solution: Solution) -> LowRank:
     X: LowRank = solution.X
     if (X.D.diagonal().real < 0).any():
-        raise UnstableError(
-            "the pencil (A, E) is unstable, so the system has no Gramians", solution
-        )
+        cause = "the pencil (A, E) is unstable, so the system has no Gramians"
+        if solution.residual > 1e-3:
+            cause = f"X is indefinite: either it is too inaccurate, or {cause}"
+        raise UnstableError(cause, solution)
     return X
 
 
 def gramian(equation: TwoTerm, options: dict[str, Any]) -> LowRank:
     """The positive semidefinite solution of one equation."""
     return _semidefinite(_prepared(equation, options, False).solve())
+
+
+def attempted_gramian(equation: TwoTerm, options: dict[str, Any]) -> LowRank:
+    """`gramian` for a caller that can do without: no warning, and no second choice of method."""
+    if options.get("method", "auto") == "auto":
+        chosen = explain(equation).method
+        options = {**options, "method": "hammarling" if chosen in _DENSE else chosen}
+    return _semidefinite(_prepared(equation, options, False)._solve_quietly(equation))
+
+
+def dual_options(primal: TwoTerm, options: dict[str, Any]) -> dict[str, Any]:
+    """The user's own solver does not solve with the adjoint pencil; the second of a pair does."""
+    given = options.get("linear_solver")
+    if isinstance(given, tuple | list):
+        return {**options, "linear_solver": given[1]}
+    if callable(given) and not structure_of(primal).left.hermitian:
+        return {**options, "linear_solver": "auto"}
+    return options
 
 
 def both_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> tuple[LowRank, ...]:
@@ -73,10 +95,11 @@ def both_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> tu
                 except ConvergenceError:
                     if "method" in options:
                         raise
-        return _prepared(dual, options, False).solve()
+        return _prepared(dual, dual_options(primal, options), False).solve()
 
     solvers = prepared._solvers.values()
     silent = not (options.get("progress") or options.get("callback"))
-    own_solver = callable(options.get("linear_solver"))
+    given = options.get("linear_solver")
+    own_solver = any(map(callable, given if isinstance(given, tuple | list) else [given]))
     together = silent and not own_solver and all(getattr(s, "_complete", False) for s in solvers)
     return tuple(map(_semidefinite, side_by_side(lambda run: run(), (first, second), together)))

@@ -47,6 +47,7 @@ class LowRank:
     -----
     ``X @ M`` and ``M @ X`` give an ndarray if M is dense, and a `LowRank` if M is sparse, a
     `LinearOperator` or a `LowRank`. Scaling, sums and differences give a `LowRank`.
+    U and V may share memory with the arrays given.
 
     Examples
     --------
@@ -246,6 +247,8 @@ class LowRank:
         return self._like(self.U, -self.D, self.V)
 
     def __add__(self, other: "LowRank") -> "LowRank":
+        if isinstance(other, np.ndarray):
+            raise TypeError("a LowRank adds to another LowRank only; for an array, use toarray()")
         if not isinstance(other, LowRank):
             return NotImplemented
         if other.shape != self.shape:

@@ -2,7 +2,9 @@
 
     E ẋ = A x + B u,  y = C x + D u,    or, with ``discrete=True``,    E x⁺ = A x + B u.
 
-A and E may be large and sparse. Further keyword arguments, such as `tol`, go to `sparsylv.solve`.
+A and E are n × n, and may be large and sparse; B is n × inputs and C outputs × n. Further keyword
+arguments, such as `tol`, go to `sparsylv.solve`. An `AccuracyWarning` says when the Gramians do
+not resolve the response from B to C.
 """
 
 from dataclasses import dataclass
@@ -11,14 +13,19 @@ from typing import Any
 import numpy as np
 
 from ._equations import DiscreteLyapunov, Lyapunov, TwoTerm
-from ._gramians import both_gramians, gramian
+from ._errors import AccuracyWarning, warn
+from ._gramian_check import Gramians, resolved_gramians
+from ._gramians import gramian
 from ._inputs import as_array, as_count, as_tolerance
 from ._lowrank import LowRank
 from ._matrices import adjoint, frobenius
 from ._tall import multiply
 from ._truncation import svd
+from ._units import can_change_units
 
 __all__ = ["ReducedModel", "balanced_truncation", "gramians", "h2_norm", "hankel_singular_values"]
+
+_MARGIN = 10  # between the residuals of the Gramians and the error that they leave in a model
 
 
 class _System:
@@ -26,6 +33,8 @@ class _System:
 
     def __init__(self, A: Any, B: Any, C: Any, E: Any, discrete: bool) -> None:
         self.kind = DiscreteLyapunov if discrete else Lyapunov
+        if isinstance(B, LowRank) or isinstance(C, LowRank):
+            raise TypeError("B and C must be the system's own matrices, not a LowRank of them")
         B, self.C = as_array(B, "B"), np.atleast_2d(as_array(C, "C"))
         self.B = B.reshape(-1, 1) if B.ndim < 2 else B
         n = (getattr(A, "shape", None) or np.shape(A) or (1,))[0]
@@ -36,14 +45,22 @@ class _System:
         self.primal: TwoTerm = self.kind(A, LowRank(self.B), E=E)
         self.A, self.E = self.primal.A, self.primal.E
 
-    def gramians(self, options: dict[str, Any]) -> tuple[LowRank, ...]:
+    def gramians(self, options: dict[str, Any]) -> Gramians:
         dual = self.kind(adjoint(self.A), LowRank(adjoint(self.C)), E=adjoint(self.E))
-        return both_gramians(self.primal, dual, options)
+        return resolved_gramians(self.primal, dual, options)
+
+    def controllability(self, options: dict[str, Any]) -> LowRank:
+        """P. Only Q can vouch for it, but with operators or one's own solver Q may not be had."""
+        given = options.get("linear_solver")
+        if can_change_units(self.primal) and not callable(given):
+            return self.gramians(options).P
+        return gramian(self.primal, options)
 
     def balancing(self, options: dict[str, Any]) -> tuple[np.ndarray, ...]:
-        """(S, R, U, σ, Vᴴ) for P = S Sᴴ, Q = R Rᴴ and Rᴴ E S = U diag(σ) Vᴴ."""
-        S, R = (X.factor() for X in self.gramians(options))
-        return S, R, *svd(adjoint(R) @ multiply(self.E, S))
+        """(S, R, U, σ, Vᴴ, error) for P = S Sᴴ, Q = R Rᴴ and Rᴴ E S = U diag(σ) Vᴴ."""
+        P, Q, error = self.gramians(options)
+        S, R = P.factor(), Q.factor()
+        return S, R, *svd(adjoint(R) @ multiply(self.E, S)), np.array(error)
 
 
 def gramians(
@@ -63,7 +80,7 @@ def gramians(
     ConvergenceError
         If the system is unstable.
     """
-    P, Q = _System(A, B, C, E, discrete).gramians(options)
+    P, Q, _ = _System(A, B, C, E, discrete).gramians(options)
     return P, Q
 
 
@@ -89,7 +106,7 @@ def h2_norm(
     D = np.zeros(shape) if D is None else np.atleast_2d(as_array(D, "D"))
     if D.any() and D.shape != shape:
         raise ValueError(f"D has shape {D.shape}, but B and C call for {shape}")
-    size = frobenius(system.C @ gramian(system.primal, options).factor())
+    size = frobenius(system.C @ system.controllability(options).factor())
     return float(np.hypot(size, frobenius(D))) if discrete or not D.any() else np.inf
 
 
@@ -105,8 +122,8 @@ class ReducedModel:
     hankel_singular_values : ndarray
         Those of the full system.
     error_bound : float
-        Twice the sum of those that were dropped, which bounds the H∞ norm of the error. It leaves
-        out the error in the Gramians, so it says nothing below about tol times the largest.
+        Twice the sum of those that were dropped, which bounds the H∞ norm of the error; or, if
+        that is larger, an estimate of the error that the Gramians' own accuracy leaves.
     """
 
     A: np.ndarray
@@ -147,6 +164,11 @@ def balanced_truncation(
     ValueError
         If `order` is more than the Hankel singular values that stand above rounding.
 
+    Warns
+    -----
+    AccuracyWarning
+        If `max_error` is below what the Gramians resolve at this `tol`.
+
     Examples
     --------
     >>> import sparsylv as sv
@@ -155,11 +177,13 @@ def balanced_truncation(
     (8, 8)
     """
     if (order is None) == (max_error is None):
-        raise ValueError("give either order or max_error")
+        raise ValueError("give either order or max_error" + ", not both" * (order is not None))
+    if "D" in options:
+        raise TypeError("balanced_truncation takes no D: the reduced model has that of the system")
     order = None if order is None else as_count(order, "order", least=0)
     max_error = None if max_error is None else as_tolerance(max_error, "max_error")
     system = _System(A, B, C, E, discrete)
-    S, R, U, values, Vh = system.balancing(options)
+    S, R, U, values, Vh, error = system.balancing(options)
     bounds = 2 * np.append(np.cumsum(values[::-1])[::-1], 0.0)
     usable = int(np.count_nonzero(values > 20 * np.finfo(S.dtype).eps * values.max(initial=0.0)))
     wanted = int(np.count_nonzero(bounds > max_error)) if order is None else order
@@ -168,7 +192,15 @@ def balanced_truncation(
             f"{'max_error' if order is None else 'order'} asks for {wanted} states, but only "
             f"{usable} Hankel singular values stand above rounding (bound {bounds[usable]:.1e})"
         )
+    unresolved = _MARGIN * float(error * values.max(initial=0.0)) * (wanted < len(S))
+    if max_error is not None and max_error < unresolved:
+        warn(
+            AccuracyWarning(
+                f"max_error = {max_error:.1e} may be missed, since the Gramians resolve the "
+                f"response to about {unresolved:.1e} only; lower tol"
+            )
+        )
     root = np.sqrt(values[:wanted])
     V, W = S @ (adjoint(Vh[:wanted]) / root), R @ (U[:, :wanted] / root)
     reduced = adjoint(W) @ multiply(system.A, V), adjoint(W) @ system.B, system.C @ V
-    return ReducedModel(*reduced, V, W, values, float(bounds[wanted]))
+    return ReducedModel(*reduced, V, W, values, max(float(bounds[wanted]), unresolved))

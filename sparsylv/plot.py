@@ -36,6 +36,8 @@ def _axes(ax: Any) -> Any:
 
 def convergence(solution: Solution, ax: Any = None) -> Any:
     """‖residual‖_F / ‖right-hand side‖_F against the step, and the checked residual at the end."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}")
     ax, steps = _axes(ax), len(solution.history)
     label = solution.method if steps else f"{solution.method} (direct)"
     (line,) = ax.semilogy(range(steps + 1), [1.0, *solution.history], ".-", label=label)

@@ -74,6 +74,31 @@ def boundary_rows(k, how):
     return off @ A + (on if how == "positive" else -on), off @ E + (how != "no mass") * on, B
 
 
+def vibrating(K, M, damping):
+    """A damped structure in the first-order form with E = diag(K, M), pushed at one unknown."""
+    A = sp.block_array([[None, K], [-K, -damping[0] * M - damping[1] * K]], format="csr")
+    return A, sp.block_diag([K, M], format="csr"), np.eye(A.shape[0], 1, 2 - A.shape[0])
+
+
+def steel_plate(k):
+    A, M, _ = elasticity(k)
+    return vibrating(-A, M, (100, 1e-5))
+
+
+def cantilever(elements, length=1e-4, stiffness=1.6e-12, density=4.7e-8):
+    """(K, M) of a Euler–Bernoulli beam; by default of silicon, 100 µm long, in SI units."""
+    basis = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, elements + 1)), skfem.ElementLineHermite())
+    K = skfem.BilinearForm(lambda u, v, _: u.hess[0, 0] * v.hess[0, 0]).assemble(basis)
+    M = skfem.BilinearForm(lambda u, v, _: u * v).assemble(basis)
+    slopes = sp.diags_array(np.tile([1.0, length], elements))
+    K, M = (slopes @ sp.csr_array(matrix)[2:, 2:] @ slopes for matrix in (K, M))
+    return stiffness / length**3 * K, density * length * M
+
+
+def micro_beam(elements):
+    return vibrating(*cantilever(elements), (1e3, 1e-9))
+
+
 def with_inputs(k, change):
     A, E, B = gallery.heat2d(k)
     return A, E, change(B)
@@ -96,6 +121,8 @@ PROBLEMS = {
     "coefficient jumps of 1e6": (jumps, (11, 71), SOLVED),
     "rows scaled over 1e12": (scaled_rows, (10, 70), SOLVED),
     "linear elasticity, steel": (elasticity, (6, 50), SOLVED),
+    "vibrating steel plate, SI units": (steel_plate, (32,), WARNED),
+    "vibrating 100 µm beam, SI units": (micro_beam, (20,), WARNED),
     "Dirichlet rows −1 in A, 1 in E": (lambda k: boundary_rows(k, "identity"), (8, 70), SOLVED),
     "Dirichlet rows +1 in A, 1 in E": (lambda k: boundary_rows(k, "positive"), (70,), "unstable"),
     "Dirichlet rows 0 in E": (lambda k: boundary_rows(k, "no mass"), (8, 70), "E is singular"),

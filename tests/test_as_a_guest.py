@@ -69,7 +69,7 @@ def test_child_processes(how):
 
 @pytest.mark.parametrize("limited", ["blas", "numba"])
 def test_a_limit_of_one_thread_is_respected(monkeypatch, limited):
-    monkeypatch.delattr(_machine, "ThreadPoolExecutor")
+    monkeypatch.delattr(_machine, "_Job")
     if limited == "numba":
         monkeypatch.setattr(_machine, "_numba_threads", lambda: 1)
     with threadpool_limits(1 if limited == "blas" else None):
@@ -127,11 +127,12 @@ def test_no_growth_over_a_thousand_solves(rng):
 FLOORS = [
     "_errors _kernels _machine",
     "_inputs _matrices _rows _tall _truncation _mpi _lowrank _equations _structure _solution",
-    "_dense _pencils _shifts _compression",
+    "_dense _pencils _shifts _compression _units",
     "_registry methods",
-    "_choice _handover _monitor _verify _solve _general _general_solution _diagnostics "
-    "_spectral_terms",
-    "_batch _files _gramians _cli io plot control linalg gallery pymor petsc __init__ __main__",
+    "_choice _handover _monitor _verify _prepared _solve _general _general_solution "
+    "_diagnostics _spectral_terms",
+    "_batch _files _gramians _gramian_check _cli io plot control linalg gallery pymor petsc "
+    "__init__ __main__",
 ]
 
 

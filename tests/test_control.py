@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
+import skfem
+from hard_problems import square
 from numpy.testing import assert_allclose
-from reference import distance, full, random, residual_of
+from reference import distance, finite_elements, full, random, residual_of
 from scipy.sparse.linalg import splu
 from test_direct_pencil import matrices, pencil_of
 from test_large_family import pencil
@@ -69,6 +72,77 @@ def test_h2_norm_is_the_energy_of_the_impulse_response(rng):
     assert control.h2_norm(A, B, C, D=D, discrete=True) ** 2 == pytest.approx(energy + np.sum(D**2))
     assert control.h2_norm([[-6]], [2], [3], E=[[3]]) ** 2 == pytest.approx(1)  # ∫ (2 e⁻²ᵗ)² dt
     assert control.h2_norm([[-6]], [2], [3], D=1) == np.inf
+
+
+def modal_h2_norm(A, B, C, E):
+    """For a symmetric pencil, one input and one output."""
+    rates, modes = scipy.linalg.eigh(-full(A), full(E))
+    residues = (modes.T @ B) * (C @ modes)
+    return np.sqrt(residues @ (1 / np.add.outer(rates, rates)) @ residues)
+
+
+def heated_through_a_penalty(penalty):
+    mesh = square(26)
+    A, E, _ = finite_elements(mesh, skfem.ElementTriP1(), dirichlet=False)
+    fixed, left = np.isin(np.arange(mesh.nvertices), mesh.boundary_nodes()), 1.0 * (mesh.p[0] == 0)
+    C, inner = E @ (abs(mesh.p - 0.5).max(axis=0) < 0.2), np.ix_(~fixed, ~fixed)
+    K, M = full(A)[inner], full(E)[inner]
+    B = (A @ left)[~fixed] - K @ np.linalg.solve(M, (E @ left)[~fixed])
+    eliminated = modal_h2_norm(K, B, C[~fixed], M)
+    return (A - penalty * sp.diags_array(1.0 * fixed), penalty * left, C), E, eliminated
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e9])
+def test_an_input_through_penalty_rows(penalty):
+    matrices, E, eliminated = heated_through_a_penalty(penalty)
+    assert control.h2_norm(*matrices, E=E) == pytest.approx(eliminated, rel=1e-6)
+    reduced = control.balanced_truncation(*matrices, E=E, order=4)
+    A, B, C = matrices
+    assert_within_bound(A, B[:, None], C[None], E, reduced, 1j * np.geomspace(1, 1e4, 9))
+
+
+def test_gramians_that_miss_the_response_warn():
+    matrices, E, _ = heated_through_a_penalty(1e30)
+    with pytest.warns(sv.AccuracyWarning, match="resolve the response"):
+        control.h2_norm(*matrices, E=E)
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e-3])
+def test_the_units_of_the_states_do_not_matter(rate):
+    A, E, B = sv.gallery.heat2d(16, inputs=1)
+    A, E, b = sp.block_diag([A, rate * A]), sp.block_diag([E, E]), B[:, 0]
+    found = control.h2_norm(A, np.append(b, b / 1e7), np.append(b, b * 1e7), E=E, method="adi")
+    assert found == pytest.approx(modal_h2_norm(A, np.append(b, b), np.append(b, b), E), rel=1e-8)
+
+
+def test_a_bound_below_the_accuracy_of_the_gramians(rng):
+    A, B, C, E = system(rng, "heat", 30, False)
+    with pytest.warns(sv.AccuracyWarning, match="may be missed"):
+        reduced = control.balanced_truncation(A, B, C, E=E, max_error=1e-9, tol=1e-4)
+    assert reduced.error_bound > 1e-5 * reduced.hankel_singular_values[0]
+
+
+@pytest.mark.parametrize("pair", [False, True])
+def test_own_solver_on_a_pencil_that_is_not_symmetric(rng, pair):
+    A, B, C, E = system(rng, "flow", 30, False)
+    asked = set()
+
+    def solver_for(A, E):
+        return lambda a, b: asked.add(id(A)) or splu(sp.csc_array(a * A + b * E)).solve
+
+    own = (solver_for(A, E), solver_for(A.T, E.T)) if pair else solver_for(A, E)
+    Q = control.gramians(A, B, C, E=E, linear_solver=own, method="adi")[1]
+    assert residual_of("Lyapunov", Q, A.T, None, C.T @ C, E.T) <= 1e-10
+    assert len(asked) == 1 + pair
+
+
+def test_wrong_arguments_are_named(rng):
+    A, B, C, E = system(rng, "heat", 5, False)
+    for options, words in [({"tolerance": 1}, "unknown argument 'tolerance'"), ({"D": 0}, "no D")]:
+        with pytest.raises(TypeError, match=words):
+            control.balanced_truncation(A, B, C, E=E, order=2, **options)
+    with pytest.raises(TypeError, match="own matrices"):
+        control.gramians(A, sv.LowRank(B), C)
 
 
 def test_bad_systems(rng):

@@ -7,6 +7,7 @@ from reference import KINDS, distance, equation_of, random, terms_of
 from test_dense import exact, problem
 
 import sparsylv as sv
+from sparsylv._equations.quadrature import breakpoints
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
@@ -132,3 +133,28 @@ def test_a_callable_may_overwrite_its_argument():
         return X
 
     assert_allclose(sv.solve(sv.LinearEquation(doubled, (2, 2), np.eye(2))).X, np.eye(2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("rate", "ranges"),
+    [
+        (1e4, [(0, np.inf)]),
+        (1.0, [(0, 1e6)]),
+        (1e9, [(-1, 0)]),
+        (1e5, [(np.inf, -np.inf)]),
+    ],
+)
+def test_an_integral_finds_thin_layers(rate, ranges):
+    def decay(*t):
+        return [[np.prod(rate * np.exp(-rate * np.abs(t)))]]
+
+    X, expected = sv.Unknown((1, 1)), -2 if ranges[0][0] == np.inf else 1
+    equation = sv.LinearEquation(sv.integral(decay, X, [[1.0]], *ranges), X, [[1.0]])
+    assert equation.matrix()[0, 0] == pytest.approx(expected, rel=1e-11)
+
+
+def test_ranges_are_split_for_a_peak_in_a_corner_and_not_for_a_smooth_function():
+    square = [(0.0, 1.0), (0.0, 1.0)]
+    for edges in breakpoints(lambda s, t: np.exp(-1e6 * np.array([s + t])), square):
+        assert 1e-8 < edges[1] < 1e-5
+    assert breakpoints(lambda s, t: np.cos([s + t, s * t]), square) == [[0, 1], [0, 1]]

@@ -117,3 +117,15 @@ def test_multigrid_failure_is_explained():
         sv.solve(
             sv.Lyapunov(A - 1e-3 * sp.eye_array(4900), sv.LowRank(B), E=E), linear_solver="amg"
         )
+
+
+@pytest.mark.parametrize("slip", [lambda a, b: (a, -b), lambda a, b: (b, a)])
+def test_a_solver_for_another_matrix_is_named(slip):
+    A, E, B = sv.gallery.heat2d(30)
+
+    def solver(*weights):
+        a, b = slip(*weights)
+        return splu((a * A + b * E).tocsc()).solve
+
+    with pytest.raises(sv.ConvergenceError, match=r"linear_solver\(alpha, beta\) does not solve"):
+        sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), method="adi", linear_solver=solver)

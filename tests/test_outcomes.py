@@ -197,3 +197,28 @@ def test_callback_and_progress(capsys):
     for method in METHODS:
         with pytest.raises(np.linalg.LinAlgError, match="enough"):
             gramian(*model, callback=stop, method=method)
+
+
+def test_an_equation_keeps_the_data_that_it_was_given():
+    A, E, B = sv.gallery.heat2d(8)
+    equation, Q = sv.Lyapunov(A, sv.LowRank(B), E=E), B @ B.T
+    expected = lyapunov_by_scipy(A, E, Q)
+    A.data *= 2
+    B *= 3
+    assert distance(sv.solve(equation).X, expected) < 1e-9
+
+
+def test_a_right_hand_side_whose_terms_cancel():
+    A, E, B = sv.gallery.heat2d(9)
+    Q = sv.LowRank(B) - sv.LowRank(B * (1 + 1e-8))
+    with pytest.warns(sv.AccuracyWarning) as caught:
+        X = sv.solve(sv.Lyapunov(A, Q, E=E)).X
+    assert distance(X, lyapunov_by_scipy(A, E, -2e-8 * B @ B.T)) < 1e-6
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("k", [6, 40])
+def test_stiffness_matrices_with_a_negative_right_hand_side(k):
+    A, E, B = sv.gallery.heat2d(k)
+    Z = sv.solve(sv.Lyapunov(-A, -sv.LowRank(B), E=E)).X.factor()
+    assert gramian_residual(A, E, B, Z) <= 1e-10

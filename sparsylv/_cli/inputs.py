@@ -63,6 +63,9 @@ class Inputs:
         if arguments.model is not None:
             self.model = io.read_model(arguments.model, **self.text_options)
         A, E = self._matrix("A"), self._mass("E")
+        if A.ndim == 2 and A.shape[0] != A.shape[1]:
+            hint = "; a list of (row, column, value) needs a Matrix Market header"
+            raise ValueError(f"A must be square, but has shape {A.shape}{hint * (A.shape[1] == 3)}")
         A, kind = -A if arguments.negate_A else A, _CLASSES[arguments.kind]
         if "Q" not in self.letters:
             factored = self._either("UV", "C")

@@ -38,7 +38,8 @@ class GramianSolver:
             value = solver.eigenvalue(0, int(np.argmax(growth)))
             raise UnstableError(
                 f"the pencil (A, E) is unstable, with the eigenvalue {number(value)}, so X has no "
-                "factor; 'bartels-stewart' solves unstable equations"
+                "factor. If A is a stiffness matrix K, pass -K. For an indefinite X, use solve "
+                "with method='bartels-stewart'"
             )
 
     def adjoint(self) -> "GramianSolver":

@@ -68,6 +68,9 @@ class Equation:
     def _set_rhs(self, value: Any) -> None:
         name = self._rhs_name
         rhs = self._as_operand(value, name, self._rhs_shape)
+        if isinstance(rhs, LowRank):  # a LowRank shares its factors with the caller
+            U = rhs.U.copy()
+            rhs = rhs._like(U, rhs.D.copy(), U if rhs.V is rhs.U else rhs.V.copy())
         self._rhs = rhs
         self.dtype = common_type(rhs, *self._coefficients.values())
         self._hermitian = self._is_hermitian(rhs)
@@ -207,6 +210,13 @@ class Equation:
             # Against the norm of a penalty row, any X would pass.
             by_entry, x = self._entrywise_size(X)
             growth = min(growth, 1e6 * _ratio(by_entry, x + self._terms.exponent, size, c))
+        if isinstance(self._rhs, LowRank):  # its terms may cancel, and their errors do not
+            C = self._rhs._normalised()[0]
+            u, v = (
+                np.sqrt(space.total(np.square(abs(M)).sum(axis=0)))
+                for space, M in zip(self._spaces, (C.U, C.V), strict=True)
+            )
+            growth += frobenius(u[:, None] * C.D * v) / (size or 1.0)
         allowance = 20 + 2 * math.sqrt(min(max(self.shape), 2500))
         return residual <= allowance * float(np.finfo(self.dtype).eps) * (1 + growth) < math.inf
 

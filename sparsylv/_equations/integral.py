@@ -12,6 +12,7 @@ from .._machine import require_memory
 from .._matrices import EPS, frobenius, norm_bound
 from .._truncation import svd
 from .expressions import Expression
+from .quadrature import breakpoints, interior_point, nested
 
 _ACCURACY = 1e-13  # asked of the quadrature, relative to the integral of the integrand's norm
 _USELESS = 1e-5
@@ -21,7 +22,8 @@ def integral(U: Any, X: Expression, V: Any, *ranges: tuple[float, float]) -> Exp
     """∫ U(t, …) X V(t, …) dt …, as a term of a `LinearEquation`.
 
     The integral is taken once, by adaptive Gauss–Kronrod quadrature, and its error estimate
-    enters the rank tolerance of `solve_general`.
+    enters the rank tolerance of `solve_general`. Thin layers at the ends of a range are found; a
+    narrow peak inside it may be missed, so split the range there.
 
     Parameters
     ----------
@@ -43,7 +45,7 @@ def integral(U: Any, X: Expression, V: Any, *ranges: tuple[float, float]) -> Exp
     if not isinstance(X, Expression):
         raise TypeError(f"X must be an Unknown or an expression in one, not {type(X).__name__}")
     limits = _as_ranges(ranges)
-    inside = [_interior_point(*ends) for ends in limits]
+    inside = [interior_point(*ends) for ends in limits]
     (left, left_shape), (right, right_shape) = _sampler(U, "U", inside), _sampler(V, "V", inside)
     require_memory(
         800.0 * math.prod(left_shape + right_shape),
@@ -51,11 +53,15 @@ def integral(U: Any, X: Expression, V: Any, *ranges: tuple[float, float]) -> Exp
         "sum a quadrature rule of your own, as a MultiTerm",
     )
     _ = np.zeros(left_shape) @ X @ np.zeros(right_shape)  # the shapes must fit
-    size = _nested(lambda *t: frobenius(left(*t)) * frobenius(right(*t)), limits, 1e-300, 1e-3)[0]
+
+    def products(*t: float) -> np.ndarray:
+        return np.outer(left(*t), right(*t))
+
+    pieces = breakpoints(products, limits)
+    size = nested(lambda *t: frobenius(left(*t)) * frobenius(right(*t)), pieces, 1e-300, 1e-3)[0]
+    size = abs(size)  # limits may descend
     # Entry ((i, j), (k, l)) is ∫ Uᵢⱼ Vₖₗ, and each singular triplet of that is one product.
-    moments, error = _nested(
-        lambda *t: np.outer(left(*t), right(*t)), limits, max(_ACCURACY * size, 1e-300), 0.0
-    )
+    moments, error = nested(products, pieces, max(_ACCURACY * size, 1e-300), 0.0)
     if not error <= _USELESS * size < math.inf:
         raise ValueError(
             f"the integral did not converge (error {error:.1e}, size {size:.1e}); split its "
@@ -83,13 +89,6 @@ def _as_ranges(ranges: Any) -> list[tuple[float, float]]:
     return limits
 
 
-def _interior_point(low: float, high: float) -> float:
-    low, high = sorted((low, high))
-    if math.isinf(high - low):
-        return low + 0.6 if math.isfinite(low) else high - 0.6 if math.isfinite(high) else 0.6
-    return low + 0.6180339 * (high - low)
-
-
 def _sampler(
     value: Any, name: str, point: list[float]
 ) -> tuple[Callable[..., Any], tuple[int, ...]]:
@@ -106,27 +105,3 @@ def _sampler(
         return matrix
 
     return sample, shape
-
-
-def _nested(
-    function: Callable[..., Any],
-    limits: list[tuple[float, float]],
-    absolute: float,
-    relative: float,
-) -> tuple[Any, float]:
-    """The iterated integral and an estimate of its error."""
-    from scipy.integrate import quad_vec  # slow to import, and needed nowhere else
-
-    (low, high), rest = limits[0], limits[1:]
-    length = abs(high - low) if 0 < abs(high - low) < math.inf else 1.0
-    errors = [0.0]
-
-    def inner(t: float) -> Any:
-        if not rest:
-            return function(t)
-        value, error = _nested(lambda *s: function(t, *s), rest, absolute / length, relative)
-        errors.append(error)
-        return value
-
-    value, error = quad_vec(inner, low, high, epsabs=absolute, epsrel=relative, limit=400)
-    return value, error + length * float(np.mean(errors))

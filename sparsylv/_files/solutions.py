@@ -65,6 +65,8 @@ def write_atomically(writers: dict[Path, Callable[[IO[bytes]], object]]) -> None
 def save(path: Path, solution: Solution) -> list[Path]:
     """Write a solution, and return the files."""
     require_known_suffix(path)
+    if not path.parent.exists():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
     arrays = _arrays(solution.X)
     record = json.dumps(
         {

@@ -68,6 +68,12 @@ def check_linear_solver(linear_solver: Any) -> None:
             )
 
 
+def needs_entries_only(linear_solver: Any) -> bool:
+    """Whether a `linear_solver` argument would serve other matrices just as well."""
+    choices = linear_solver if isinstance(linear_solver, tuple | list) else [linear_solver]
+    return all(isinstance(choice, str | Direct) for choice in choices)
+
+
 def predicted_seconds(side: Side, work: Workload) -> tuple[float, float]:
     """Guesses for the direct back end and for the iterative one, before anything is set up."""
     if side.storage == "operator":

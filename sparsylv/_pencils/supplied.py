@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._errors import InnerSolveError
 from .._machine import memory
-from .._matrices import common_type
+from .._matrices import common_type, frobenius, norm_bound
 from .._structure import Side
+from .._tall import multiply
 from .costs import Fill
 from .factors import Factor, apparent_sign
 from .pencil import MASS, shifted
@@ -31,7 +33,11 @@ class SuppliedBackend:
 
     def factor(self, shift: complex) -> Factor:
         weights = self.recipe[1] if shift == MASS else self.recipe[0] + shift * self.recipe[1]
-        solve = self.solver(*weights.tolist())
+        try:
+            solve = self.solver(*weights.tolist())
+        except Exception as error:
+            error.add_note(f"raised by linear_solver(alpha, beta) for {tuple(weights.tolist())}")
+            raise
         if not callable(solve):
             raise TypeError(
                 f"linear_solver(alpha, beta) must return a function, not {type(solve).__name__}"
@@ -44,6 +50,7 @@ class _Supplied(Factor):
         super().__init__(matrix)
         self.dtype, self._solve = common_type(matrix, np.empty(0)), solve
         self.definite = apparent_sign(matrix) if hermitian else 0
+        self._checked = False
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         x = np.asarray(self._solve(block.copy()))
@@ -52,7 +59,20 @@ class _Supplied(Factor):
         if not np.isfinite(x).all():
             raise LinAlgError("linear_solver returned NaN or infinity")
         x = x.real if self.dtype.kind == "f" else x
-        return np.array(x.reshape(block.shape), self.dtype, order="C")
+        x = np.array(x.reshape(block.shape), self.dtype, order="C")
+        if not self._checked:
+            self._checked = True
+            self._require_solution(x, block)
+        return x
+
+    def _require_solution(self, x: np.ndarray, block: np.ndarray) -> None:
+        """A solver for another matrix would otherwise make the pencil look unstable."""
+        gap, size = frobenius(multiply(self.matrix, x) - block), frobenius(block)
+        if gap > 0.5 * size + 1e-10 * norm_bound(self.matrix) * frobenius(x):
+            raise InnerSolveError(
+                "linear_solver(alpha, beta) does not solve with alpha·A + beta·E, or on the right "
+                f"with alpha·Bᴴ + beta·Fᴴ: its result leaves a residual of {gap / size:.1e}"
+            )
 
     def is_singular(self) -> bool:
         """It is for the user's solver to say so, with a LinAlgError."""

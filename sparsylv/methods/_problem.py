@@ -11,7 +11,6 @@ from .._equations import TwoTerm
 from .._equations.terms import Term, Terms
 from .._equations.two_term import pencils_of
 from .._errors import SingularShiftError, UnstableError, WrongSignError, number, singular
-from .._lowrank import LowRank
 from .._machine import serial_blas
 from .._matrices import EPS, scaled
 from .._pencils.adjoint import adjoint_pencil
@@ -20,6 +19,7 @@ from .._registry import Options
 from .._shifts.planner import Planner, Poles
 from .._shifts.ritz import Ritz
 from .._shifts.survey import spectral_radius, survey
+from .._structure import structure_of
 
 
 class Problem:
@@ -29,8 +29,8 @@ class Problem:
         self.equation, self.options = equation, options
         self.tol = max(options.tol, EPS / 8)
         self.lyapunov = equation._keeps_hermitian
-        # A low-rank Lyapunov equation is a Gramian, for which an unstable pencil is a mistake.
-        self.gramian = self.lyapunov and isinstance(equation._rhs, LowRank)
+        # With Q = B Bᴴ, X is a Gramian, for which an unstable pencil is a mistake.
+        self.gramian = structure_of(equation).semidefinite
         with self.running():
             self._set_up(work)
 

@@ -50,8 +50,10 @@ class Watch:
             error.args = (f"the iteration diverged, so unless it is far from normal, {error}",)
             raise error
         if self.steps >= self.maxiter:
-            kind = MaxiterError if problem.options.maxiter else ConvergenceError
-            raise kind(f"it stopped at maxiter = {self.maxiter}; X may not be of low rank")
+            stopped = f"it stopped at maxiter = {self.maxiter}"
+            if problem.options.maxiter:
+                raise MaxiterError(stopped)
+            raise ConvergenceError(f"{stopped}; X may not be of low rank")
         if self.steps - self._mark[0] >= self.patience:
             if not problem.lyapunov:
                 cause = "The spectra of the two sides may overlap or touch"

@@ -1,0 +1,92 @@
+"""Adaptive quadrature of an array-valued function of several variables."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._matrices import EPS, frobenius
+
+Integrand = Callable[..., Any]
+_RATIO = 8.0  # between the distances from an end at which the integrand is looked at
+_SCALES = 17
+
+
+def interior_point(low: float, high: float) -> float:
+    """One that is unlikely to be special."""
+    low, high = sorted((low, high))
+    if math.isinf(high - low):
+        return low + 0.6 if math.isfinite(low) else high - 0.6 if math.isfinite(high) else 0.6
+    return low + 0.6180339 * (high - low)
+
+
+def breakpoints(function: Integrand, limits: list[tuple[float, float]]) -> list[list[float]]:
+    """For each variable, its limits and the places between them where its range is to be split.
+
+    A quadrature rule cannot refine towards a peak that all of its nodes miss. So each end is
+    approached geometrically, by one variable and by all at once, in search of a boundary layer.
+    """
+    inside = [interior_point(*ends) for ends in limits]
+    approaches = [_approaches(*ends) for ends in limits]
+    cuts: list[set[float]] = [set() for _ in limits]
+    for end in (0, 1):
+        variables = [i for i, ways in enumerate(approaches) if ways[end]]
+        for moving in {*((i,) for i in variables), tuple(variables)} - {()}:
+            steps = zip(*(approaches[i][end] for i in moving), strict=False)
+            path = [dict(zip(moving, step, strict=True)) for step in steps]
+            values = [function(*(at.get(i, t) for i, t in enumerate(inside))) for at in path]
+            for at in path[: _depth_of_layers(values)]:
+                for i in moving:
+                    cuts[i].add(at[i])
+    return [
+        [low, *sorted(between, reverse=low > high), high]
+        for (low, high), between in zip(limits, cuts, strict=True)
+    ]
+
+
+def _approaches(low: float, high: float) -> list[list[float]]:
+    """Points that close in on each finite end; on 0 from both sides, if there is none."""
+    direction, length = math.copysign(1, high - low), abs(high - low)
+    ends = (0.0, 0.0) if math.isinf(low) and math.isinf(high) else (low, high)
+    distances = (length if length < math.inf else _RATIO) * _RATIO ** -np.arange(1.0, _SCALES + 1)
+    return [
+        [end + sign * d for d in distances.tolist() if d > 1e3 * EPS * abs(end)]
+        for end, sign in zip(ends, (direction, -direction), strict=True)
+    ]
+
+
+def _depth_of_layers(values: list[np.ndarray]) -> int:
+    """How many points it takes to pass the last layer. Without one, the changes shrink steadily."""
+    changes = [frobenius(np.asarray(b - a)) for a, b in pairwise(values)]
+    noise = 1e-9 * max(frobenius(np.asarray(value)) for value in values)
+    growing = [k for k in range(2, len(changes)) if changes[k] > max(changes[k - 1] / 2, noise)]
+    return growing[-1] + 1 if growing else 0
+
+
+def nested(
+    function: Integrand, pieces: list[list[float]], absolute: float, relative: float
+) -> tuple[Any, float]:
+    """The iterated integral over ranges that `breakpoints` gave, and an estimate of its error."""
+    from scipy.integrate import quad_vec  # slow to import, and needed nowhere else
+
+    edges, rest = pieces[0], pieces[1:]
+    share = absolute / (len(edges) - 1)
+
+    def piece(low: float, high: float) -> tuple[Any, float]:
+        length = abs(high - low) if 0 < abs(high - low) < math.inf else 1.0
+        errors = [0.0]
+
+        def inner(t: float) -> Any:
+            if not rest:
+                return function(t)
+            value, error = nested(lambda *s: function(t, *s), rest, share / length, relative)
+            errors.append(error)
+            return value
+
+        value, error = quad_vec(inner, low, high, epsabs=share, epsrel=relative, limit=400)
+        return value, error + length * float(np.mean(errors))
+
+    values, errors = zip(*(piece(*ends) for ends in pairwise(edges)), strict=True)
+    return sum(values), sum(errors)

@@ -1,0 +1,95 @@
+"""Whether two Gramians resolve a system's response, and other units for them if they do not.
+
+A small residual says little here when B, C or the states are badly scaled: a Gramian can meet its
+tolerance and leave out all that the other one sees. So each is judged in the other's metric.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._equations import TwoTerm
+from ._errors import AccuracyWarning, warn
+from ._gramians import attempted_gramian, both_gramians, dual_options
+from ._lowrank import LowRank
+from ._machine import serial_blas
+from ._matrices import adjoint, frobenius, normalised
+from ._pencils.build import needs_entries_only
+from ._prepared import default_tolerance
+from ._tall import multiply
+from ._units import Scales, Units, can_change_units, powers_of_two
+
+_ALLOWED = 1e4  # times the tolerance
+_ROUNDS = 2
+
+
+class Gramians(NamedTuple):
+    """P and Q, and the larger of their residuals, each measured by the other Gramian."""
+
+    P: LowRank
+    Q: LowRank
+    error: float
+
+
+def resolved_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> Gramians:
+    """The Gramians, solved again with weighted rows if need be; a warning if that is not enough."""
+    best = latest = _judged(primal, dual, *both_gramians(primal, dual, options))
+    default = default_tolerance(best.P.dtype)
+    allowed = min(max(_ALLOWED * (options.get("tol") or default), 10 * default), 0.1)
+    adjustable = can_change_units(primal) and needs_entries_only(
+        options.get("linear_solver", "auto")
+    )
+    for _ in range(_ROUNDS if adjustable else 0):
+        if best.error <= allowed:
+            break
+        try:
+            P = _weighted(primal, latest.Q, options)
+            Q = _weighted(dual, P, dual_options(primal, options))
+        except (ValueError, MemoryError):  # LinAlgError among them
+            break
+        latest = _judged(primal, dual, P, Q)
+        best = min(best, latest, key=lambda found: found.error)
+    if not best.error <= allowed:
+        warn(
+            AccuracyWarning(
+                f"the Gramians resolve the response from B to C to {best.error:.0e} only: it is "
+                "tiny beside them, as with badly scaled states or penalty terms in B; lower tol, "
+                "or rescale the model"
+            )
+        )
+    return best
+
+
+def _judged(primal: TwoTerm, dual: TwoTerm, P: LowRank, Q: LowRank) -> Gramians:
+    """With P = S Sᴴ and Q = R Rᴴ, the residuals of the two equations projected on R and on S."""
+    with serial_blas():
+        S, R = P.factor(), Q.factor()
+        inner = primal._spaces[0].inner
+        a, e = (inner(R, multiply(M, S)) for M in (primal.A, primal.E))
+        b, c = inner(R, primal._rhs.U), inner(S, dual._rhs.U)
+        errors = _gap(a, e, b, primal._discrete), _gap(adjoint(a), adjoint(e), c, primal._discrete)
+    return Gramians(P, Q, max(errors))
+
+
+def _gap(a: np.ndarray, e: np.ndarray, b: np.ndarray, discrete: bool) -> float:
+    """The relative residual of X = I in the Lyapunov equation of (a, e, b)."""
+    size = frobenius(b)
+    if not size:  # no input reaches an output, unless the Gramians overlap after all
+        return float(e.any())
+    a, e, b = a / size, e / size, b / size
+    image = a @ adjoint(a) - e @ adjoint(e) if discrete else a @ adjoint(e) + e @ adjoint(a)
+    return frobenius(image + b @ adjoint(b))
+
+
+def _weighted(equation: TwoTerm, other: LowRank, options: dict[str, Any]) -> LowRank:
+    """The Gramian, with each row of the residual also weighted by the other Gramian's diagonal."""
+    seen, source = (
+        np.linalg.norm(normalised(M)[0].astype(np.promote_types(M.dtype, float)), axis=1)
+        for M in (other.factor(), equation._rhs.U)
+    )
+    even = frobenius(seen * source) / frobenius(source)
+    weights = powers_of_two(seen + max(even, 1e-30 * seen.max(), 1e-300))
+    scales = Scales(weights, weights)  # on both sides, which keeps a pencil Hermitian
+    units = Units(equation, scales, scales)
+    restored: LowRank = units.restored(attempted_gramian(units.equation, options))
+    return restored
