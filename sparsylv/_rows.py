@@ -12,7 +12,7 @@ import numpy as np
 
 from ._inputs import Matrix
 from ._kernels import reductions, tall
-from ._kernels.tiles import aligned_zeros, padded
+from ._kernels.tiles import SIDE, STRIP, aligned_zeros, padded
 from ._matrices import adjoint, common_type
 
 Product: TypeAlias = tuple[Matrix, np.ndarray]
@@ -71,6 +71,19 @@ def _padded_chunks(products: Sequence[Product], rows: range) -> Iterator[np.ndar
         if height < length:
             buffer[height:] = 0
         yield buffer[: padded(height)]
+
+
+def mix(block: np.ndarray, small: np.ndarray, rows: range, out: np.ndarray) -> None:
+    """Fill these rows of `out` with those of block @ small."""
+    usual = out.dtype == block.dtype == float and block.flags.carray
+    if usual and min(small.shape) >= STRIP and _suits_kernels([(None, block)], rows):
+        whole = slice(rows.start, rows.stop - len(rows) % SIDE)
+        factor, batch = (aligned_zeros(count, small.shape[1]) for count in (len(small), 8 * SIDE))
+        factor[:, : small.shape[1]] = small
+        tall.mixed_rows(block[whole], factor, batch, out[whole])
+        rows = range(whole.stop, rows.stop)
+    for chunk in chunks(rows):
+        np.matmul(block[chunk], small, out=out[chunk])
 
 
 def gram(products: Sequence[Product], rows: range) -> np.ndarray:

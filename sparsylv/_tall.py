@@ -82,12 +82,8 @@ def plus_product(start: np.ndarray, weight: complex, M: Matrix, block: np.ndarra
 def mix(block: np.ndarray, small: np.ndarray) -> np.ndarray:
     """block @ small, for a tall block."""
     out = np.empty((len(block), small.shape[1]), np.result_type(block, small))
-
-    def task(rows: range) -> None:
-        for chunk in chunks(rows):
-            np.matmul(block[chunk], small, out=out[chunk])
-
-    _over_rows(len(block), len(block) * small.size / 4, task)
+    work = len(block) * small.size / 4
+    _over_rows(len(block), work, lambda rows: _rows.mix(block, small, rows, out))
     return out
 
 

@@ -8,12 +8,12 @@ import scipy.sparse as sp
 from reference import distance, random, run_python
 
 from sparsylv._machine import side_by_side
-from sparsylv._tall import Space, multiply
+from sparsylv._tall import Space, mix, multiply
 
 
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize(("rows", "columns"), [(5, 9), (301, 1), (777, 7), (2500, 33), (20001, 26)])
-def test_gram_and_triangle(rng, rows, columns, complex_):
+def test_products_and_reductions(rng, rows, columns, complex_):
     M = sp.csr_array(sp.diags_array([1.0, -3, 2], offsets=[-2, 0, 1], shape=(rows, rows)))
     U, B = random(rng, rows, columns, complex_=complex_), random(rng, rows, 3)
     S, products = np.hstack([B, M @ U, U]), [(None, B), (M, U), (None, U)]
@@ -21,6 +21,8 @@ def test_gram_and_triangle(rng, rows, columns, complex_):
     assert distance(multiply(M, U), M @ U) < 1e-15
     assert distance(Space(rows).gram(*products), S.conj().T @ S) < 1e-14
     assert distance(R.conj().T @ R, S.conj().T @ S) < 1e-14
+    small = random(rng, S.shape[1], 29)
+    assert distance(mix(S, small), S @ small) < 1e-15
     assert not np.tril(R, -1).any()
 
 

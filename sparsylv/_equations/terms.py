@@ -27,6 +27,7 @@ from .._matrices import (
     plus_adjoint,
 )
 from .._tall import Space, multiply
+from .._truncation import core_times
 
 
 class Term(NamedTuple):
@@ -131,7 +132,8 @@ class Terms:
         source = left[_SOURCE] @ C.D @ adjoint(right[_SOURCE])
         gap = -b * source
         for term in self.terms:
-            gap = gap + a * term.weight * left[id(term.left)] @ X.D @ adjoint(right[id(term.right)])
+            carried = core_times(a * term.weight * X.D, adjoint(right[id(term.right)]))
+            gap = gap + left[id(term.left)] @ carried
         return frobenius(gap), frobenius(source)
 
 

@@ -2,6 +2,7 @@
 
 from .jit import Array, at, kernel
 from .lanes import WIDTH, load, plus, store, zero
+from .tiles import SIDE, add_product
 
 
 @kernel
@@ -37,3 +38,25 @@ def sparse_rows(
             for entry in range(count):
                 total += values[entry] * source[columns[entry] * k + j]
             target[j] = total
+
+
+@kernel
+def mixed_rows(block: Array, small: Array, batch: Array, out: Array) -> None:
+    """out ← block @ small, for real arrays. The rows come to a multiple of `SIDE`.
+
+    `small` and the workspace `batch` are padded for `tiles`, and have one stride.
+    """
+    (depth, stride), width = small.shape, out.shape[1]
+    sums = at(batch, 0)
+    for top in range(0, len(block), len(batch)):
+        height = min(len(batch), len(block) - top)
+        for i in range(height * stride):
+            sums[i] = 0.0
+        shape = height, width + -width % SIDE, depth
+        add_product(
+            sums, stride, 1.0, at(block, top * depth), depth, 1, at(small, 0), stride, shape
+        )
+        for i in range(height):
+            source, target = at(sums, i * stride), at(out, (top + i) * width)
+            for j in range(width):
+                target[j] = source[j]

@@ -18,6 +18,7 @@ from .survey import Survey
 
 _MOST_POLES = 64
 _SHORT = 0.1  # cycles by which the worst-case count may be cut, as the worst case is rare
+_PLANNED = 1.4  # planned steps pair up on threads, which makes a pole dearer beside them
 _PAIRED = 12  # Ritz values a side whose poles are tried in every pairing
 _HORIZON = 12  # steps planned from one set of Ritz values
 _TRUST = 1e-2  # nor are these believed past this reduction of the residual
@@ -81,6 +82,7 @@ class Planner:
         assert self.intervals is not None
         ratio, typical = self.intervals.ratio, np.array([math.pi])
         factor, step = np.sum([self._costs(side, typical, columns) for side in (0, 1)], axis=0)
+        factor *= _PLANNED
 
         for pencil in self.pencils if self.repeats == 1 else ():
             pencil.hold_few()
