@@ -13,6 +13,8 @@ from ._matrices import EPS, adjoint, frobenius, normalised
 from ._tall import Space, mix
 from ._truncation import core_times, directions, gram_root, svd
 
+COMPRESS_AT = 600  # columns, past which an iterate is compressed on the way
+
 
 def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
     """A shorter X, and a bound, at most `budget`, on how far that moves the residual.

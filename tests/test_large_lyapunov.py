@@ -159,7 +159,7 @@ def test_conjugate_poles_stay_real(factored):
 
 
 def test_compression_on_the_way(rng, monkeypatch):
-    monkeypatch.setattr(_adi_loop, "_COMPRESS_AT", 40)
+    monkeypatch.setattr(_adi_loop, "COMPRESS_AT", 40)
     A, E, _ = gallery.convection2d(30)
     B = random(rng, 900, 9)
     X = sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), method="adi").X

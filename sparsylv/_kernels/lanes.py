@@ -1,25 +1,31 @@
-"""Four neighbouring doubles, real or complex, as one SIMD value.
+"""A few neighbouring doubles, real or complex, as one SIMD value.
 
 Sparse kernels work on a few columns at a time, too few for LLVM's loop vectorizer. These
 operations name the vector outright; LLVM lowers it to whatever the processor has.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from .jit import Pointer, helper
+
+# A lane's width has to be known at compile time, so it travels as the length of a tuple.
+Span: TypeAlias = tuple[int, ...]
 WIDTH = 4
+NARROW: Span = (0,) * WIDTH
+WIDE: Span = (0,) * 2 * WIDTH
 _FUSE = ("contract",)
 
 
 class _Lane(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.doubles = WIDTH * dtype.bitwidth // 64
-        super().__init__(f"Lane({dtype})")
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        self.doubles = width * dtype.bitwidth // 64
+        super().__init__(f"Lane({dtype}, {width})")
 
 
 def _vector(lane: _Lane) -> Any:
@@ -48,35 +54,47 @@ def _products(builder: Any, lane: _Lane, scalar: Any, vector: Any) -> list[Any]:
         first = builder.insert_element(_vector(lane)(None), double, ir.IntType(32)(0))
         return builder.fmul(_shuffle(builder, first, [0] * lane.doubles), other, flags=_FUSE)
 
-    if lane.doubles == WIDTH:
+    if lane.doubles == lane.width:
         return [times(scalar, vector)]
     swapped = _shuffle(builder, vector, [i ^ 1 for i in range(lane.doubles)])
-    rotated = builder.fmul(swapped, ir.Constant(_vector(lane), [-1.0, 1.0] * WIDTH))
+    rotated = builder.fmul(swapped, ir.Constant(_vector(lane), [-1.0, 1.0] * lane.width))
     real, imaginary = (builder.extract_value(scalar, part) for part in (0, 1))
     return [times(real, vector), times(imaginary, rotated)]
 
 
 @intrinsic
-def zero(typing: Any, pointer: Any) -> Any:
+def zero_of(typing: Any, span: Any, pointer: Any) -> Any:
     """A lane of zeros, of the type that `pointer` points to."""
-    lane = _Lane(pointer.dtype)
-    return lane(pointer), lambda *_: _vector(lane)(None)
+    lane = _Lane(pointer.dtype, span.count)
+    return lane(span, pointer), lambda *_: _vector(lane)(None)
 
 
 @intrinsic
-def load(typing: Any, pointer: Any, offset: Any) -> Any:
-    """``pointer[offset : offset + WIDTH]``."""
-    lane = _Lane(pointer.dtype)
+def load_of(typing: Any, span: Any, pointer: Any, offset: Any) -> Any:
+    """``pointer[offset : offset + len(span)]``."""
+    lane = _Lane(pointer.dtype, span.count)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_location(builder, lane, *values), align=8)
+        return builder.load(_location(builder, lane, *values[1:]), align=8)
 
-    return lane(pointer, types.intp), generate
+    return lane(span, pointer, types.intp), generate
+
+
+@helper
+def zero(pointer: Pointer) -> Any:
+    """`zero_of` for `WIDTH` entries."""
+    return zero_of(NARROW, pointer)
+
+
+@helper
+def load(pointer: Pointer, offset: int) -> Any:
+    """`load_of` for `WIDTH` entries."""
+    return load_of(NARROW, pointer, offset)
 
 
 @intrinsic
 def store(typing: Any, pointer: Any, offset: Any, lane: Any) -> Any:
-    """``pointer[offset : offset + WIDTH] = lane``."""
+    """Write the lane from ``pointer[offset]`` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _location(builder, lane, *values[:2]), align=8)

@@ -5,10 +5,12 @@ and its part of U is stored transposed in a panel of the same shape. The (m − 
 leaves for its parent lives on a stack.
 """
 
+import math
 from typing import NamedTuple
 
-from . import lapack
+from . import lapack, narrow
 from .jit import Array, Pointer, at, helper, kernel
+from .lanes import WIDTH
 from .lapack import ADJOINT, LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSE, UNIT, UPPER
 
 
@@ -105,8 +107,25 @@ def factor(
 
 
 @helper
+def _is_narrow(s: int, m: int) -> bool:
+    return s <= narrow.COLUMNS and m - s >= WIDTH
+
+
+@helper
 def _eliminate_cholesky(s: int, m: int, lower: Pointer, update: Pointer, info: Pointer) -> None:
     b = m - s
+    if _is_narrow(s, m):
+        for j in range(s):
+            narrow.reduce_column(lower, m, j, j, at(lower, j), m, True)
+            pivot = lower[j * m + j].real
+            info[0] = not pivot > 0
+            if info[0]:
+                return
+            scale = 1.0 / math.sqrt(pivot)
+            for i in range(j * m + j, j * m + m):
+                lower[i] *= scale
+        narrow.outer_update(s, m, at(lower, s), at(lower, s), True, update)
+        return
     lapack.potrf(LOWER, s, lower, m, info)
     if b and info[0] == 0:
         lapack.trsm(RIGHT, LOWER, ADJOINT, NON_UNIT, b, s, 1.0, lower, m, at(lower, s), m)
@@ -132,8 +151,16 @@ def _eliminate_lu(
             pivots[j], pivots[k] = pivots[k], pivots[j]
             for i in range(s, m):
                 upper[j * m + i], upper[k * m + i] = upper[k * m + i], upper[j * m + i]
-    if b and info[0] == 0:
-        below, beside = at(lower, s), at(upper, s)
+    below, beside = at(lower, s), at(upper, s)
+    if _is_narrow(s, m) and info[0] == 0:
+        for j in range(s):
+            narrow.reduce_column(lower, m, j, s, at(lower, j * m), 1, False)
+            narrow.reduce_column(upper, m, j, s, at(lower, j), m, False)
+            scale = 1.0 / lower[j * m + j]
+            for i in range(j * m + s, j * m + m):
+                lower[i] *= scale
+        narrow.outer_update(s, m, below, beside, False, update)
+    elif b and info[0] == 0:
         lapack.trsm(RIGHT, UPPER, PLAIN, NON_UNIT, b, s, 1.0, lower, m, below, m)
         lapack.trsm(RIGHT, LOWER, TRANSPOSE, UNIT, b, s, 1.0, lower, m, beside, m)
         lapack.gemm(PLAIN, TRANSPOSE, b, b, s, -1.0, below, m, beside, m, 0.0, update, b)

@@ -10,15 +10,15 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import LinearOperator, splu
 
 from .._kernels import multifrontal, sweeps
-from .._kernels.lanes import WIDTH
-from .._machine import side_by_side, stop_if_abandoned
+from .._kernels.lanes import NARROW, WIDE, WIDTH
+from .._machine import side_by_side, stop_if_abandoned, workers
 from .._matrices import EPS, frobenius, noise
 from .._structure import diagonal_sign
 from .._tall import multiply
 from .analysis import Analysis
 
 _STABLE = 40 * EPS  # the componentwise backward error that a solve must reach
-_STRIPS = 4  # solved together, or as many more as fit the cache
+_TOGETHER = 16  # columns that are solved together, or as many more as fit the cache
 _CACHE = 2**18  # bytes
 
 
@@ -136,31 +136,36 @@ class Multifrontal(Factor):
         """`down` and `up` are the panels and the pivots of the two sweeps."""
         fronts, (n, k) = self.analysis.fronts, block.shape
         result, strips = np.empty((n, k), self.dtype), -(-k // WIDTH)
-        parallel = self.analysis.entries * strips > 6e5
-        most = max(_STRIPS, _CACHE // (n * WIDTH * self.dtype.itemsize))
+        parallel = self.analysis.entries * strips > 6e5 and workers() > 1
+        wide = self.dtype.kind == "f" and strips > (3 if parallel else 1)
+        span = WIDE if wide else NARROW
+        width = len(span)
+        strips = -(-k // width)
+        most = max(_TOGETHER // width, _CACHE // (n * width * self.dtype.itemsize))
         together = max(1, min(most, -(-strips // 2) if parallel else strips))
         transposed = not block.flags.c_contiguous
         # With U = Lᴴ, solving Lᵀ x̄ = ȳ needs no conjugate of the factor.
         conjugate = self.definite and self.dtype.kind == "c"
 
         def sweep(strip: int) -> None:
-            x = np.empty((min(together, strips - strip), n, WIDTH), self.dtype)
-            work = np.empty(WIDTH * self.analysis.largest_front, self.dtype)
+            x = np.empty((min(together, strips - strip), n, width), self.dtype)
+            work = np.empty(width * self.analysis.largest_front, self.dtype)
             sweeps.pack(
+                span,
                 block.T if transposed else block,
                 transposed,
                 fronts.order,
                 scales,
-                strip * WIDTH,
+                strip * width,
                 x,
             )
-            sweeps.forward(fronts, *down, x, work)
+            sweeps.forward(span, fronts, *down, x, work)
             if conjugate:
                 np.conjugate(x, out=x)
-            sweeps.backward(fronts, *up, x, work)
+            sweeps.backward(span, fronts, *up, x, work)
             if conjugate:
                 np.conjugate(x, out=x)
-            sweeps.unpack(x, fronts.rank, strip * WIDTH, result)
+            sweeps.unpack(span, x, fronts.rank, strip * width, result)
 
         side_by_side(sweep, range(0, strips, together), parallel)
         return result

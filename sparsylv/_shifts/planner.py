@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compression import COMPRESS_AT
 from .._pencils.pencil import Pencil
 from .elliptic import Intervals, contraction
 from .ritz import Ritz
@@ -24,6 +25,7 @@ _HORIZON = 12  # steps planned from one set of Ritz values
 _TRUST = 1e-2  # nor are these believed past this reduction of the residual
 _USES = 5  # further steps that a new pole is expected to serve, while six digits are still to gain
 _COLUMN = 1.5e-8  # nominal seconds, for each row, that a column of X costs in compression
+_CUBIC = 2e-9  # and for the cube of their number; like the other costs, for both sides
 
 
 class Poles(NamedTuple):
@@ -92,10 +94,11 @@ class Planner:
             return max(1.0, math.log(tol) / (2 * math.log(rate)))
 
         def cost(count: int) -> float:
-            """Poles are factored two at a time. Only a cycle that is held whole can end early."""
+            """Poles are factored two at a time, and part of a cycle seldom ends the iteration."""
             whole = all(pencil.fits([math.pi] * count) for pencil in self.pencils)
-            rounds = cycles(count) if whole else math.ceil(cycles(count) - _SHORT)
-            return float((count + count % 2) * factor[0] + count * rounds * step[0])
+            steps = count * math.ceil(cycles(count) - (0 if whole else _SHORT))
+            compression = _CUBIC * min(steps * columns, COMPRESS_AT) ** 3
+            return float((count + count % 2) * factor[0] + steps * step[0] + compression)
 
         if count is None:
             count, best = 1, math.inf

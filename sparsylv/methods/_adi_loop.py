@@ -10,6 +10,7 @@ from collections.abc import Callable
 from itertools import islice
 from typing import TypeAlias
 
+from .._compression import COMPRESS_AT
 from .._lowrank import LowRank
 from .._shifts.planner import Poles
 from ._adi_step import Iterate
@@ -19,8 +20,6 @@ from ._watch import Watch
 
 # Takes one step, given the residual so far and the tolerance for shifted solves.
 Advance: TypeAlias = Callable[[Iterate, float, float], None]
-
-_COMPRESS_AT = 600  # columns
 
 
 class Stepper:
@@ -75,7 +74,7 @@ def iterate(
     state, tol = Iterate(problem.pencils, rhs), watch.tol
     residual, spent = watch.size, 0.0
     limit = column_limit(problem, rhs)
-    crowded = min(compress_at or _COMPRESS_AT, limit)
+    crowded = min(compress_at or COMPRESS_AT, limit)
 
     def compressed(budget: float) -> tuple[LowRank, float]:
         X = state.snapshot()()
