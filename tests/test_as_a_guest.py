@@ -80,7 +80,8 @@ def test_a_limit_of_one_thread_is_respected(monkeypatch, limited):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
 @pytest.mark.parametrize("sides", [1, 2])
-def test_ctrl_c_does_not_wait_for_a_long_decomposition(monkeypatch, rng, sides):
+@pytest.mark.parametrize("qz", [False, True])
+def test_ctrl_c_does_not_wait_for_a_long_decomposition(monkeypatch, rng, sides, qz):
     release, finished, first = threading.Event(), [], threading.Lock()
 
     def endless(*_):
@@ -90,10 +91,12 @@ def test_ctrl_c_does_not_wait_for_a_long_decomposition(monkeypatch, rng, sides):
         return False
 
     monkeypatch.setattr(forms.kernels, "schur", endless)
+    monkeypatch.setattr(forms.qz, "real", endless)
     A, B = rng.standard_normal((2, 750, 750))
     before = settings()
     with pytest.raises(KeyboardInterrupt):
-        sv.solve(sv.Lyapunov(A, A) if sides == 1 else sv.Sylvester(A, B, A))
+        E = B * (np.arange(750) > 0) if qz else None
+        sv.solve(sv.Lyapunov(A, A, E=E) if sides == 1 else sv.Sylvester(A, B, A, E=E))
     assert not finished
     release.set()
     assert settings() == before

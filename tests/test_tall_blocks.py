@@ -53,7 +53,7 @@ def test_processors_with_narrower_vectors(tmp_path):
 
 
 def test_the_first_failing_item_gives_the_error():
-    later_failed = threading.Event()
+    later_failed, before = threading.Event(), set(threading.enumerate())
 
     def work(item):
         if item == 0:
@@ -64,4 +64,4 @@ def test_the_first_failing_item_gives_the_error():
     with pytest.raises(ValueError, match="0"):
         side_by_side(work, range(4))
     assert side_by_side(lambda item: item**2, range(7)) == [0, 1, 4, 9, 16, 25, 36]
-    assert not any(thread.name == "sparsylv" for thread in threading.enumerate())
+    assert set(threading.enumerate()) <= before

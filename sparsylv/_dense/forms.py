@@ -9,6 +9,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
+from .._kernels import qz
 from .._kernels import schur as kernels
 from .._machine import interruptible
 from .._matrices import adjoint, congruence, matmul
@@ -182,14 +183,15 @@ def schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _qz(A: np.ndarray, E: np.ndarray) -> Form:
-    gges: Any = get_lapack_funcs("gges", (A, E))
+    n, driver = len(A), qz.complex_ if A.dtype.kind == "c" else qz.real
     balance = abs(A).max() / (abs(E).max() or 1.0) or 1.0
     scales = row_scales(abs(A) + balance * abs(E)).astype(A.real.dtype)[:, None]
-    T, S, _, *alpha, beta, Q, Z, _, failed = gges(
-        lambda *_: False, A * scales, E * scales, lwork=70 * len(A) + 16
-    )
-    if failed:
+    T, S = (np.array(M * scales, A.dtype, order="F") for M in (A, E))
+    Q, Z, values = np.empty_like(T), np.empty_like(T), np.zeros((3, n), A.dtype)
+    work, info = np.empty(74 * n + 16, A.dtype), np.zeros(2, np.int32)
+    interruptible(lambda: driver(T, S, Q, Z, values, work, info), n > 300)
+    if info[0]:
         raise LinAlgError("the QZ iteration did not converge")
-    values = alpha[0] + 1j * alpha[1] if len(alpha) == 2 else alpha[0]
+    real, imaginary, beta = values.astype(complex)
     T, S = np.ascontiguousarray(T), np.ascontiguousarray(S)
-    return Form(T, S, adjoint(Q * scales), Z, values.astype(complex), beta.astype(complex))
+    return Form(T, S, adjoint(Q * scales), Z, real + 1j * imaginary, beta)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 
 from .._kernels import multifrontal, sweeps
 from .._kernels.lanes import NARROW, WIDE, WIDTH
-from .._machine import side_by_side, stop_if_abandoned, workers
+from .._machine import interruptible, side_by_side, stop_if_abandoned, workers
 from .._matrices import EPS, frobenius, noise
 from .._structure import diagonal_sign
 from .._tall import multiply
@@ -194,7 +194,8 @@ class Pivoted(Factor):
         super().__init__(matrix)
         self.scales = row_scales(matrix)[:, None]
         try:
-            self.lu = splu((matrix * self.scales).tocsc())
+            balanced = (matrix * self.scales).tocsc()
+            self.lu = interruptible(lambda: splu(balanced), balanced.nnz > 1e5)
         except RuntimeError as error:
             raise LinAlgError(str(error)) from None
 
