@@ -10,7 +10,7 @@ import numpy as np
 
 from ._equations import TwoTerm
 from ._errors import AccuracyWarning, warn
-from ._gramians import attempted_gramian, both_gramians, dual_options
+from ._gramians import attempted_gramian, dual_options
 from ._lowrank import LowRank
 from ._machine import serial_blas
 from ._matrices import adjoint, frobenius, normalised
@@ -31,16 +31,15 @@ class Gramians(NamedTuple):
     error: float
 
 
-def resolved_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> Gramians:
-    """The Gramians, solved again with weighted rows if need be; a warning if that is not enough."""
-    best = latest = _judged(primal, dual, *both_gramians(primal, dual, options))
-    default = default_tolerance(best.P.dtype)
-    allowed = min(max(_ALLOWED * (options.get("tol") or default), 10 * default), 0.1)
-    adjustable = can_change_units(primal) and needs_entries_only(
-        options.get("linear_solver", "auto")
-    )
+def resolved(
+    primal: TwoTerm, dual: TwoTerm, P: LowRank, Q: LowRank, options: dict[str, Any]
+) -> Gramians:
+    """The Gramians, solved again with weighted rows if they need that."""
+    best = latest = _judged(primal, dual, P, Q)
+    linear_solver = options.get("linear_solver", "auto")
+    adjustable = can_change_units(primal) and needs_entries_only(linear_solver)
     for _ in range(_ROUNDS if adjustable else 0):
-        if best.error <= allowed:
+        if best.error <= _allowed(best, options):
             break
         try:
             P = _weighted(primal, latest.Q, options)
@@ -49,15 +48,24 @@ def resolved_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -
             break
         latest = _judged(primal, dual, P, Q)
         best = min(best, latest, key=lambda found: found.error)
-    if not best.error <= allowed:
+    return best
+
+
+def warn_if_unresolved(found: Gramians, options: dict[str, Any]) -> None:
+    """For results that describe the response, and not the Gramians themselves."""
+    if not found.error <= _allowed(found, options):
         warn(
             AccuracyWarning(
-                f"the Gramians resolve the response from B to C to {best.error:.0e} only: it is "
-                "tiny beside them, as with badly scaled states or penalty terms in B; lower tol, "
-                "or rescale the model"
+                f"the Gramians resolve the response from B to C to {found.error:.0e} only. It is "
+                "zero, or tiny beside them as with badly scaled states or penalty terms in B; in "
+                "that case lower tol, or rescale the model"
             )
         )
-    return best
+
+
+def _allowed(found: Gramians, options: dict[str, Any]) -> float:
+    default = default_tolerance(found.P.dtype)
+    return min(max(_ALLOWED * (options.get("tol") or default), 10 * default), 0.1)
 
 
 def _judged(primal: TwoTerm, dual: TwoTerm, P: LowRank, Q: LowRank) -> Gramians:

@@ -57,7 +57,8 @@ def gramian(equation: TwoTerm, options: dict[str, Any]) -> LowRank:
 
 
 def attempted_gramian(equation: TwoTerm, options: dict[str, Any]) -> LowRank:
-    """`gramian` for a caller that can do without: no warning, and no second choice of method."""
+    """`gramian` for a caller that can do without: it is silent, and tries one method only."""
+    options = {**options, "progress": False, "callback": None}
     if options.get("method", "auto") == "auto":
         chosen = explain(equation).method
         options = {**options, "method": "hammarling" if chosen in _DENSE else chosen}

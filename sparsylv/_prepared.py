@@ -150,22 +150,27 @@ class Prepared:
     def _in_either_units(self, method: Method, request: _Request) -> _Outcome:
         """A method that fails or misses the tolerance gets a second run, in balanced units."""
         key = method.name, request.kind
-        outcome, solver = self._attempt(method, request, self._solvers.get(key))
+        kept = self._solvers.get(key)
+        outcome, solver = self._attempt(method, request, kept)
+        if isinstance(kept, BalancedSolver) and may_blame_units(outcome):
+            outcome, solver = self._attempt(method, request, None)
         short = isinstance(outcome, Solution) and outcome.residual > 10 * request.tol
         if (short or may_blame_units(outcome)) and key not in self._tried_balanced:
             self._tried_balanced.add(key)
-            balanced = Balanced.of(method, request.equation, self._options.linear_solver)
-            if balanced is not None:
+            if balanced := Balanced.of(method, request.equation, self._options.linear_solver):
                 traceback.clear_frames(getattr(outcome, "__traceback__", None))  # frees factors
-                second, other = self._attempt(balanced, request, None)
-                if _residual(second) < _residual(outcome):
-                    outcome, solver = second, other
+                runs = [(outcome, solver), self._attempt(balanced, request, None)]
+                outcome, solver = min(runs, key=lambda run: _residual(run[0]))
+                runs.clear()
         if isinstance(outcome, Solution) and isinstance(solver, BalancedSolver):
             outcome = replace(outcome, notes=(BalancedSolver.NOTE,))
         if solver is None:  # the next call starts afresh
             self._tried_balanced.discard(key)
         self._keep(key, solver)
-        return outcome
+        try:
+            return outcome
+        finally:
+            del outcome  # an error's traceback leads back to this frame
 
     def _keep(self, key: tuple[str, _Kind], solver: Solver | None) -> None:
         name, (eps, low_rank) = key

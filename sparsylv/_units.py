@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ._equations import Equation, TwoTerm
+from ._equations import DiscreteLyapunov, DiscreteSylvester, Equation, Lyapunov, Sylvester, TwoTerm
 from ._equations.two_term import pencils_of
 from ._inputs import Matrix
 from ._lowrank import LowRank
@@ -33,15 +33,14 @@ class Units:
 
     def __init__(self, equation: TwoTerm, left: Scales, right: Scales) -> None:
         self.left, self.right = left, right
-        given = equation._coefficients
+        given, discrete = equation._coefficients, equation._discrete
         A, E = _scaled_pencil(given["A"], given["E"], left)
         rhs = self.rhs(equation._rhs)
-        build: Any = type(equation)
         if equation._keeps_hermitian:
-            self.equation: TwoTerm = build(A, rhs, E=E)
+            self.equation: TwoTerm = (DiscreteLyapunov if discrete else Lyapunov)(A, rhs, E=E)
         else:
             B, F = _scaled_pencil(given["B"], given["F"], Scales(right.columns, right.rows))
-            self.equation = build(A, B, rhs, E=E, F=F)
+            self.equation = (DiscreteSylvester if discrete else Sylvester)(A, B, rhs, E=E, F=F)
 
     @property
     def distortion(self) -> float:

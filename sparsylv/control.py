@@ -14,17 +14,18 @@ import numpy as np
 
 from ._equations import DiscreteLyapunov, Lyapunov, TwoTerm
 from ._errors import AccuracyWarning, warn
-from ._gramian_check import Gramians, resolved_gramians
-from ._gramians import gramian
+from ._gramian_check import Gramians, resolved, warn_if_unresolved
+from ._gramians import attempted_gramian, both_gramians, dual_options, gramian
 from ._inputs import as_array, as_count, as_tolerance
 from ._lowrank import LowRank
-from ._matrices import adjoint, frobenius
+from ._matrices import adjoint, frobenius, noise
 from ._tall import multiply
 from ._truncation import svd
 from ._units import can_change_units
 
 __all__ = ["ReducedModel", "balanced_truncation", "gramians", "h2_norm", "hankel_singular_values"]
 
+_PROBES = 2
 _MARGIN = 10  # between the residuals of the Gramians and the error that they leave in a model
 
 
@@ -45,22 +46,34 @@ class _System:
         self.primal: TwoTerm = self.kind(A, LowRank(self.B), E=E)
         self.A, self.E = self.primal.A, self.primal.E
 
+    def dual(self, C: np.ndarray) -> TwoTerm:
+        return self.kind(adjoint(self.A), LowRank(adjoint(C)), E=adjoint(self.E))
+
     def gramians(self, options: dict[str, Any]) -> Gramians:
-        dual = self.kind(adjoint(self.A), LowRank(adjoint(self.C)), E=adjoint(self.E))
-        return resolved_gramians(self.primal, dual, options)
+        dual = self.dual(self.C)
+        P, Q = both_gramians(self.primal, dual, options)
+        return resolved(self.primal, dual, P, Q, options)
 
     def controllability(self, options: dict[str, Any]) -> LowRank:
-        """P. Only Q can vouch for it, but with operators or one's own solver Q may not be had."""
-        given = options.get("linear_solver")
-        if can_change_units(self.primal) and not callable(given):
-            return self.gramians(options).P
-        return gramian(self.primal, options)
+        """P, checked by the Q of a few combinations of the outputs, if that can be had."""
+        P, C = gramian(self.primal, options), self.C
+        if not can_change_units(self.primal) or callable(options.get("linear_solver")):
+            return P
+        dual = self.dual(C if len(C) <= _PROBES else noise(_PROBES, len(C)) @ C)
+        try:
+            Q = attempted_gramian(dual, dual_options(self.primal, options))
+        except (ValueError, MemoryError):  # as for an unstable mode that no input reaches
+            return P
+        found = resolved(self.primal, dual, P, Q, options)
+        warn_if_unresolved(found, options)
+        return found.P
 
     def balancing(self, options: dict[str, Any]) -> tuple[np.ndarray, ...]:
         """(S, R, U, σ, Vᴴ, error) for P = S Sᴴ, Q = R Rᴴ and Rᴴ E S = U diag(σ) Vᴴ."""
-        P, Q, error = self.gramians(options)
-        S, R = P.factor(), Q.factor()
-        return S, R, *svd(adjoint(R) @ multiply(self.E, S)), np.array(error)
+        found = self.gramians(options)
+        warn_if_unresolved(found, options)
+        S, R = found.P.factor(), found.Q.factor()
+        return S, R, *svd(adjoint(R) @ multiply(self.E, S)), np.array(found.error)
 
 
 def gramians(

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import skfem
 from hard_problems import square
 from numpy.testing import assert_allclose
-from reference import distance, finite_elements, full, random, residual_of
+from reference import distance, finite_elements, full, lyapunov_by_scipy, random, residual_of
 from scipy.sparse.linalg import splu
 from test_direct_pencil import matrices, pencil_of
 from test_large_family import pencil
@@ -113,6 +113,12 @@ def test_the_units_of_the_states_do_not_matter(rate):
     A, E, b = sp.block_diag([A, rate * A]), sp.block_diag([E, E]), B[:, 0]
     found = control.h2_norm(A, np.append(b, b / 1e7), np.append(b, b * 1e7), E=E, method="adi")
     assert found == pytest.approx(modal_h2_norm(A, np.append(b, b), np.append(b, b), E), rel=1e-8)
+
+
+def test_h2_norm_of_the_whole_state():
+    A, E, B = sv.gallery.heat2d(30, inputs=1)
+    expected = np.trace(lyapunov_by_scipy(A, E, B @ B.T))
+    assert control.h2_norm(A, B, np.eye(900), E=E) ** 2 == pytest.approx(expected, rel=1e-8)
 
 
 def test_a_bound_below_the_accuracy_of_the_gramians(rng):

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -158,3 +160,16 @@ def test_ranges_are_split_for_a_peak_in_a_corner_and_not_for_a_smooth_function()
     for edges in breakpoints(lambda s, t: np.exp(-1e6 * np.array([s + t])), square):
         assert 1e-8 < edges[1] < 1e-5
     assert breakpoints(lambda s, t: np.cos([s + t, s * t]), square) == [[0, 1], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: t / (math.exp(t) - 1),
+        lambda t: (1 - math.cos(t)) / t**2,
+        lambda t: (math.exp(t) - 1 - t) / t**2,
+        lambda t: (1 - t) ** -0.5,
+    ],
+)
+def test_noise_and_singularities_at_an_end_are_no_layers(function):
+    assert breakpoints(lambda t: np.array([function(t)]), [(0.0, 1.0)]) == [[0, 1]]

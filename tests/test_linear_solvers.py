@@ -2,7 +2,7 @@ import numpy as np
 import pyamg
 import pytest
 import scipy.sparse as sp
-from reference import KINDS, equation_of, gramian_residual, residual_of
+from reference import KINDS, equation_of, gramian_residual, lyapunov_residual, residual_of
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from test_large_family import assert_solves, model
 
@@ -129,3 +129,13 @@ def test_a_solver_for_another_matrix_is_named(slip):
 
     with pytest.raises(sv.ConvergenceError, match=r"linear_solver\(alpha, beta\) does not solve"):
         sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), method="adi", linear_solver=solver)
+
+
+def test_a_rough_solver_serves_as_a_preconditioner():
+    A, E, B = sv.gallery.heat2d(10)
+
+    def jacobi(alpha, beta):
+        return lambda block: block / (alpha * A + beta * E).diagonal()[:, None]
+
+    X = sv.solve(sv.Lyapunov(A, B @ B.T, E=E), method="gmres", linear_solver=jacobi).X
+    assert lyapunov_residual(A, E, B @ B.T, X) <= 1e-10

@@ -1,6 +1,9 @@
 """Equations that are hard through their units alone."""
 
+import gc
 import warnings
+import weakref
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -87,3 +90,26 @@ def test_solve_general_says_when_scaling_hides_the_rank():
     with warnings.catch_warnings(action="error"):
         A = np.diag([0.0, -1, -1e11])
         assert sv.solve_general(sv.Lyapunov(A, np.eye(3))).rank == 8
+
+
+def test_a_subclass_of_an_equation():
+    class Beam(sv.Lyapunov):
+        def __init__(self, elements):
+            A, E, B = micro_beam(elements)
+            super().__init__(A, sv.LowRank(B), E=E)
+
+    assert "balanced" in sv.solve(Beam(12), method="adi").notes[-1]
+
+
+def test_a_failure_frees_the_equation_at_once():
+    A, E, B = sv.gallery.heat2d(20)
+    equation = sv.Lyapunov(A + 100 * E, sv.LowRank(B), E=E)
+    watched = weakref.ref(equation)
+    gc.disable()
+    try:
+        with suppress(sv.ConvergenceError):
+            sv.solve(equation, method="adi")
+        del equation
+        assert watched() is None
+    finally:
+        gc.enable()

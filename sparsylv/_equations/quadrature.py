@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -36,8 +37,8 @@ def breakpoints(function: Integrand, limits: list[tuple[float, float]]) -> list[
         for moving in {*((i,) for i in variables), tuple(variables)} - {()}:
             steps = zip(*(approaches[i][end] for i in moving), strict=False)
             path = [dict(zip(moving, step, strict=True)) for step in steps]
-            values = [function(*(at.get(i, t) for i, t in enumerate(inside))) for at in path]
-            for at in path[: _depth_of_layers(values)]:
+            points = [[at.get(i, t) for i, t in enumerate(inside)] for at in path]
+            for at in path[: _depth_of_layers(function, points)]:
                 for i in moving:
                     cuts[i].add(at[i])
     return [
@@ -57,12 +58,26 @@ def _approaches(low: float, high: float) -> list[list[float]]:
     ]
 
 
-def _depth_of_layers(values: list[np.ndarray]) -> int:
-    """How many points it takes to pass the last layer. Without one, the changes shrink steadily."""
-    changes = [frobenius(np.asarray(b - a)) for a, b in pairwise(values)]
-    noise = 1e-9 * max(frobenius(np.asarray(value)) for value in values)
-    growing = [k for k in range(2, len(changes)) if changes[k] > max(changes[k - 1] / 2, noise)]
-    return growing[-1] + 1 if growing else 0
+def _depth_of_layers(function: Integrand, points: list[list[float]]) -> int:
+    """How many of the points it takes to pass the last layer.
+
+    The changes from point to point grow towards a layer, and shrink steadily once it is passed.
+    At a singularity they go on growing, and so does the noise of a formula such as
+    (1 − cos t)/t², until that turns constant or fails.
+    """
+    values = []
+    with suppress(Exception), np.errstate(all="ignore"):  # a rule would never come this close
+        for point in points:
+            values.append(np.asarray(function(*point)))
+    changes = [frobenius(b - a) for a, b in pairwise(values)]
+    noise = 1e-9 * max(map(frobenius, values), default=0.0)
+    layers = [
+        k
+        for k in range(2, len(changes) - 3)
+        if changes[k] > max(changes[k - 1] / 2, noise)
+        and 0 < 16 * changes[k + 3] < 4 * changes[k + 2] < changes[k + 1]
+    ]
+    return layers[-1] + 1 if layers else 0
 
 
 def nested(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._errors import InnerSolveError
 from .._machine import memory
 from .._matrices import common_type, frobenius, norm_bound
 from .._structure import Side
@@ -21,6 +20,12 @@ class SuppliedBackend:
 
     A and E are the user's own. The rows of `recipe` give the pencil's two matrices in terms of
     them, since it may be a scaled or Cayley-transformed one.
+
+    Attributes
+    ----------
+    doubts : list of str
+        Evidence that the solver is for another matrix. That is no error, since a rough solver
+        serves well in a preconditioner, but it explains a failure.
     """
 
     concurrent = False  # nothing says that the user's code may run on two threads
@@ -28,6 +33,7 @@ class SuppliedBackend:
     def __init__(self, side: Side, solver: Callable[..., Any], recipe: np.ndarray) -> None:
         self.side, self.solver, self.recipe = side, solver, recipe
         self.memory = memory() / 8
+        self.doubts: list[str] = []
         n = side.size  # priced as a general sparse LU on a 2D mesh
         self.costs = Fill(n, 50.0 * n, 2000.0 * n**1.5).costs(hermitian=False)
 
@@ -42,15 +48,17 @@ class SuppliedBackend:
             raise TypeError(
                 f"linear_solver(alpha, beta) must return a function, not {type(solve).__name__}"
             )
-        return _Supplied(*shifted(self.side, shift), solve)
+        return _Supplied(*shifted(self.side, shift), solve, self.doubts)
 
 
 class _Supplied(Factor):
-    def __init__(self, matrix: Any, hermitian: bool, solve: Callable[..., Any]) -> None:
+    def __init__(
+        self, matrix: Any, hermitian: bool, solve: Callable[..., Any], doubts: list[str]
+    ) -> None:
         super().__init__(matrix)
         self.dtype, self._solve = common_type(matrix, np.empty(0)), solve
         self.definite = apparent_sign(matrix) if hermitian else 0
-        self._checked = False
+        self._doubts, self._checked = doubts, False
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         x = np.asarray(self._solve(block.copy()))
@@ -62,14 +70,13 @@ class _Supplied(Factor):
         x = np.array(x.reshape(block.shape), self.dtype, order="C")
         if not self._checked:
             self._checked = True
-            self._require_solution(x, block)
+            self._check(x, block)
         return x
 
-    def _require_solution(self, x: np.ndarray, block: np.ndarray) -> None:
-        """A solver for another matrix would otherwise make the pencil look unstable."""
+    def _check(self, x: np.ndarray, block: np.ndarray) -> None:
         gap, size = frobenius(multiply(self.matrix, x) - block), frobenius(block)
         if gap > 0.5 * size + 1e-10 * norm_bound(self.matrix) * frobenius(x):
-            raise InnerSolveError(
+            self._doubts.append(
                 "linear_solver(alpha, beta) does not solve with alpha·A + beta·E, or on the right "
                 f"with alpha·Bᴴ + beta·Fᴴ: its result leaves a residual of {gap / size:.1e}"
             )

@@ -10,7 +10,14 @@ import numpy as np
 from .._equations import TwoTerm
 from .._equations.terms import Term, Terms
 from .._equations.two_term import pencils_of
-from .._errors import SingularShiftError, UnstableError, WrongSignError, number, singular
+from .._errors import (
+    ConvergenceError,
+    SingularShiftError,
+    UnstableError,
+    WrongSignError,
+    number,
+    singular,
+)
 from .._machine import serial_blas
 from .._matrices import EPS, scaled
 from .._pencils.adjoint import adjoint_pencil
@@ -92,6 +99,11 @@ class Problem:
                 yield
         except SingularShiftError as error:
             raise self.unstable(-error.shift) from None
+        except ConvergenceError as error:
+            backends = [pencil.backend for pencil in getattr(self, "pencils", ())]
+            if doubts := [doubt for b in backends for doubt in getattr(b, "doubts", ())]:
+                error.args = (f"{doubts[0]}. That may be why the method concluded: {error}",)
+            raise
 
     def schedule(self, tol: float, columns: int, poles: int | None) -> list[Poles]:
         """The steps that can be planned before any is taken, with the first poles factored."""
