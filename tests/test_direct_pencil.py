@@ -96,7 +96,7 @@ def test_factors_are_reused_within_the_memory_bound(monkeypatch):
     assert [pencil.holds(shift) for shift in (-1.0, -2.0, -3.0)] == [True, False, True]
 
 
-@pytest.mark.parametrize("order", [ordering._dissection, ordering._minimum_degree])
+@pytest.mark.parametrize("order", [ordering._metis, ordering._minimum_degree, ordering._level_sets])
 def test_predicted_fill_is_that_of_a_dense_cholesky(rng, order):
     A, E, _ = gallery.heat2d(14)
     graph = Side((A, E), 196)._graph
@@ -105,3 +105,28 @@ def test_predicted_fill_is_that_of_a_dense_cholesky(rng, order):
     L = np.linalg.cholesky(M[np.ix_(tree.order, tree.order)])
     assert np.array_equal(np.count_nonzero(L, axis=0) - 1, tree.border)
     assert tree.entries < np.count_nonzero(np.linalg.cholesky(M))
+
+
+def graphs(rng):
+    path = sp.eye_array(60, k=1)
+    grid = sp.kronsum(path, path)
+    star = sp.csr_array((np.ones(3000), (np.zeros(3000, int), np.arange(3000))), (3000, 3000))
+    yield from (grid, sp.eye_array(5000), star, sp.csr_array(np.ones((30, 30))))
+    yield sp.block_diag([grid, sp.eye_array(7), path, grid])
+    for n in rng.integers(1, 300, 40):
+        yield sp.csr_array(rng.random((n, n)) < rng.uniform(0, 4) / n)
+
+
+def test_level_sets_give_a_permutation_of_any_graph(rng):
+    for graph in graphs(rng):
+        order = ordering._level_sets(sp.csr_array(graph + graph.T + sp.eye_array(graph.shape[0])))
+        assert np.array_equal(np.sort(order), np.arange(graph.shape[0]))
+
+
+def test_level_sets_match_metis_on_a_shuffled_mesh(rng):
+    shuffle = rng.permutation(120**2)
+    graph = sp.csr_array(gallery.heat2d(120)[1] != 0)[shuffle][:, shuffle]
+    ours, peer = (
+        elimination_tree(graph, order(graph)) for order in (ordering._level_sets, ordering._metis)
+    )
+    assert ours.flops < 1.3 * peer.flops

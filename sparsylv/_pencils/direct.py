@@ -46,9 +46,8 @@ class DirectBackend:
             )
         self.side, self.analysis = side, None
         self.memory = float(options.memory or memory() / 8)
-        fill = Fill.predicted(side)
         if side.storage == "sparse":
-            tree = best_tree(side._graph, fill)
+            tree = best_tree(side._graph)
             units = 2 if common_type(*side._matrices).kind == "c" else 1
             require_memory(
                 1.5 * units * Fill(side.size, tree.entries, 0).costs(side.hermitian).memory,
@@ -57,6 +56,8 @@ class DirectBackend:
             )
             self.analysis = analyse(side._graph, tree)
             fill = Fill(side.size, self.analysis.entries, float(self.analysis.flops.sum()))
+        else:
+            fill = Fill.predicted(side)
         self.costs = fill.costs(side.definite)
 
     def factor(self, shift: complex) -> Factor:

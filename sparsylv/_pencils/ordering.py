@@ -1,7 +1,8 @@
 """The choice of a fill-reducing order.
 
-Minimum degree is quick to compute and good in 1D and 2D. Nested dissection takes five times as
-long and repays that where separators are large, as in 3D.
+Two are quick to compute: minimum degree, which suits irregular graphs, and dissection by level
+sets, which on an even mesh is as good as METIS's. That takes five times as long as either, and
+repays it where separators are large, as in 3D.
 """
 
 from typing import Any
@@ -11,31 +12,39 @@ import pymetis
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from .._kernels.dissection import dissect
+from .._machine import side_by_side
 from .analysis import EliminationTree, elimination_tree, inverse
-from .costs import Fill
 
-# Nominal seconds that dissection saves over a whole solve: it halves the flops of some eight
+# Nominal seconds that METIS saves over a whole solve: it halves the flops of some eight
 # factorizations, and takes a quarter off the entries that they and fifty solves go through.
-_SAVED_BY_FLOP = 1.3e-10
-_SAVED_BY_ENTRY = 3e-8
+_SAVED_BY_FLOP = 6.5e-11
+_SAVED_BY_ENTRY = 1e-8
+_SMALL = 8000  # unknowns, below which the second quick order gains less than it costs
 
 
-def best_tree(graph: Any, predicted: Fill) -> EliminationTree:
+def best_tree(graph: Any) -> EliminationTree:
     """Order a symmetric pattern that includes its diagonal."""
-    price = 3e-6 * graph.shape[0] + 3e-7 * graph.nnz  # of dissection, in nominal seconds
-
-    def worthwhile(fill: Fill, price: float) -> bool:
-        return _SAVED_BY_FLOP * fill.flops + _SAVED_BY_ENTRY * fill.entries > price
-
-    if worthwhile(predicted, 3 * price):  # beyond the error of the prediction
-        return elimination_tree(graph, _dissection(graph))
-    tree = elimination_tree(graph, _minimum_degree(graph))
-    if worthwhile(Fill(graph.shape[0], tree.entries, tree.flops / 2), price):
-        return min(tree, elimination_tree(graph, _dissection(graph)), key=lambda t: t.flops)
+    quick = [_minimum_degree, _level_sets][: 1 if graph.shape[0] < _SMALL else 2]
+    trees = side_by_side(lambda order: elimination_tree(graph, order(graph)), quick)
+    tree = min(trees, key=_saving)
+    if _saving(tree) > 3e-6 * graph.shape[0] + 3e-7 * graph.nnz:  # what METIS takes
+        return min(tree, elimination_tree(graph, _metis(graph)), key=_saving)
     return tree
 
 
-def _dissection(graph: Any) -> np.ndarray:
+def _saving(tree: EliminationTree) -> float:
+    return _SAVED_BY_FLOP * tree.flops + _SAVED_BY_ENTRY * tree.entries
+
+
+def _level_sets(graph: Any) -> np.ndarray:
+    kind = np.int32 if graph.shape[0] < 2**27 else np.int64  # marks count to a multiple of n
+    order = np.arange(graph.shape[0], dtype=kind)
+    dissect(graph.indptr, graph.indices, order, np.zeros((5, len(order)), kind))
+    return order
+
+
+def _metis(graph: Any) -> np.ndarray:
     edges = graph - sp.eye_array(graph.shape[0], dtype=np.int8, format="csr")
     if not edges.nnz:
         return np.arange(graph.shape[0])

@@ -1,0 +1,98 @@
+"""Nested dissection whose separators are levels of a breadth-first search, after George and Liu.
+
+A part of the graph is a stretch of `order`. Its nodes carry a mark of their own while it is cut,
+which keeps a search inside it.
+"""
+
+from .jit import Array, helper, kernel
+
+_LEAF = 8  # nodes in a part that is cut no further
+_PASSES = 40  # over all nodes, at most; graphs that allow only lopsided cuts would take far more
+
+
+@kernel
+def dissect(indptr: Array, indices: Array, order: Array, work: Array) -> None:
+    """Rearrange `order`, which starts as 0 … n − 1. `work` is 5 × n zeros."""
+    mark, level, queue, starts, ends = work[0], work[1], work[2], work[3], work[4]
+    graph = indptr, indices, mark, level, queue
+    ends[0], parts, stamp, budget = len(order), 1, 0, _PASSES * len(order)
+    while parts and budget > 0:
+        parts, stamp = parts - 1, stamp + 4
+        low, high = starts[parts], ends[parts]
+        if high - low <= _LEAF:
+            continue
+        budget -= high - low
+        for k in range(low, high):
+            mark[order[k]] = stamp
+        end, components = low, 0
+        for k in range(low, high):
+            if mark[order[k]] == stamp:
+                starts[parts + components] = end
+                end = ends[parts + components] = _search(graph, order[k], stamp, end)
+                components += 1
+        _copy(queue, order, low, high)
+        if components > 1:
+            parts += components
+            continue
+        price, begin, end = _best_level(level, order, low, high)
+        _search(graph, order[high - 1], stamp + 1, low)
+        other = _best_level(level, queue, low, high)
+        if other[0] < price:
+            price, begin, end = other
+        else:
+            _copy(order, queue, low, high)
+        if begin == end:
+            continue
+
+        # A node of the level with no neighbour beyond it separates nothing, and joins the near
+        # side. The far side is reversed, so that it too starts from an extreme node.
+        _copy(queue, order, low, begin)
+        for k in range(end, high):
+            mark[queue[k]] = stamp + 3
+        near, far = begin, high
+        for k in range(begin, end):
+            node, separates = queue[k], False
+            for entry in range(indptr[node], indptr[node + 1]):
+                separates |= mark[indices[entry]] == stamp + 3
+            far, near = far - separates, near + (not separates)
+            order[far if separates else near - 1] = node
+        for k in range(end, high):
+            order[near + high - 1 - k] = queue[k]
+        starts[parts], ends[parts], starts[parts + 1], ends[parts + 1] = low, near, near, far
+        parts += 2
+
+
+@helper
+def _search(graph: tuple[Array, ...], root: int, stamp: int, begin: int) -> int:
+    """Queue the nodes marked `stamp` by their distance from `root`, and return the queue's end."""
+    indptr, indices, mark, level, queue = graph
+    queue[begin], mark[root], level[root] = root, stamp + 1, 0
+    end = begin + 1
+    while begin < end:
+        node, begin = queue[begin], begin + 1
+        for entry in range(indptr[node], indptr[node + 1]):
+            other = indices[entry]
+            if mark[other] == stamp:
+                queue[end], mark[other], level[other] = other, stamp + 1, level[node] + 1
+                end += 1
+    return end
+
+
+@helper
+def _best_level(level: Array, queue: Array, low: int, high: int) -> tuple[float, int, int]:
+    """The least size of a level over the product of the two sides' sizes, and where it lies."""
+    least, best_begin, best_end, begin = 2.0 * (high - low), low, low, low
+    for end in range(low + 1, high):
+        if level[queue[end]] != level[queue[begin]]:
+            if begin > low:
+                price = (end - begin) / (float(begin - low) * float(high - end))
+                if price < least:
+                    least, best_begin, best_end = price, begin, end
+            begin = end
+    return least, best_begin, best_end
+
+
+@helper
+def _copy(source: Array, target: Array, low: int, high: int) -> None:
+    for k in range(low, high):
+        target[k] = source[k]
