@@ -12,7 +12,7 @@ from benchmarks import family
 from timing import header, row, timed
 
 import sparsylv as sv
-from sparsylv._pencils.iterative import IterativeFactor
+from sparsylv._pencils.backends.iterative import IterativeFactor
 
 CASES = [("heat2d", k, "auto") for k in (316, 1000)]
 CASES += [("heat3d", 20, "amg"), ("heat3d", 40, "amg"), ("heat3d", 80, "auto")]

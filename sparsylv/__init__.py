@@ -1,8 +1,13 @@
 """Fast, verified solvers for linear matrix equations: state an equation, then `solve` it."""
 
 from . import control, gallery, io, linalg, methods
-from ._choice import explain
-from ._diagnostics import diagnose
+from ._analysis.diagnosis import diagnose
+from ._analysis.general import solve_general
+from ._analysis.spectral_terms import spectral_terms
+from ._base.errors import AccuracyWarning, ConvergenceError, SingularEquationError
+from ._driver.choice import explain
+from ._driver.solution import Solution
+from ._driver.solve import prepare, solve
 from ._equations import (
     DiscreteLyapunov,
     DiscreteSylvester,
@@ -15,13 +20,8 @@ from ._equations import (
     unvec,
     vec,
 )
-from ._errors import AccuracyWarning, ConvergenceError, SingularEquationError
-from ._general import solve_general
 from ._lowrank import LowRank
-from ._registry import available_methods, register_method
-from ._solution import Solution
-from ._solve import prepare, solve
-from ._spectral_terms import spectral_terms
+from .methods._protocol import available_methods, register_method
 
 __version__ = "0.1.0"
 

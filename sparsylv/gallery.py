@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ._inputs import as_count, as_tolerance
+from ._base.inputs import as_count, as_tolerance
 
 __all__ = ["convection2d", "heat2d", "heat3d"]
 

@@ -13,12 +13,12 @@ try:
 except ImportError as error:
     raise ImportError("plots need matplotlib, which the extra 'plot' installs") from error
 
+from ._base.inputs import as_array
+from ._base.matrices import adjoint, dense, scaled
+from ._driver.solution import Solution
 from ._equations import TwoTerm
-from ._inputs import as_array
 from ._lowrank import LowRank
-from ._matrices import adjoint, dense, scaled
-from ._solution import Solution
-from ._tall import multiply
+from ._lowrank.tall import multiply
 
 __all__ = ["convergence", "singular_values", "spectrum"]
 

@@ -12,11 +12,11 @@ try:
 except ImportError as error:
     raise ImportError("sparsylv.pymor needs pyMOR 2026.1 or later: the extra 'pymor'") from error
 
+from ._base.matrices import adjoint
+from ._driver.solve import solve
 from ._equations import DiscreteLyapunov, Lyapunov, TwoTerm
-from ._gramians import gramian
 from ._lowrank import LowRank
-from ._matrices import adjoint
-from ._solve import solve
+from .control._gramians import gramian
 
 __all__ = ["solvers"]
 

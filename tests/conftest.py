@@ -3,7 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sparsylv import _registry
+from sparsylv._pencils.pencil import Pencil
+from sparsylv.methods import _protocol as _registry
 
 
 @pytest.fixture
@@ -24,3 +25,16 @@ def data():
 def registry(monkeypatch):
     """Lets a test register methods that are gone afterwards."""
     monkeypatch.setattr(_registry, "_methods", _registry.registered())
+
+
+@pytest.fixture
+def factored(monkeypatch):
+    """The poles that get factored, in order."""
+    poles, new_factor = [], Pencil.new_factor
+
+    def recording(pencil, shift):
+        poles.extend([shift] if 0 < abs(shift) < np.inf else [])
+        return new_factor(pencil, shift)
+
+    monkeypatch.setattr(Pencil, "new_factor", recording)
+    return poles

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from models import model
 from petsc4py import PETSc
 from reference import equation_of, spring_chain
-from test_large_family import model
 
 import sparsylv as sv
 from sparsylv._pencils.build import Workload, pencil_for

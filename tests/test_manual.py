@@ -28,7 +28,9 @@ def sandbox(tmp_path, monkeypatch, registry):
     ids=lambda path: path.name,
 )
 def test_docstring_examples(path):
-    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    module = importlib.import_module(
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    )
     result = doctest.testmod(module)
     assert result.attempted
     assert not result.failed

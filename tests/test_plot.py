@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from models import model
 from numpy.testing import assert_allclose
 from reference import KINDS, equation_of
-from test_large_family import model
 
 import sparsylv as sv
 

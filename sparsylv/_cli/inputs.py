@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import io
+from .._base.matrices import adjoint
 from .._equations import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester, TwoTerm
 from .._lowrank import LowRank
-from .._matrices import adjoint
 from .parser import matrices_of
 
 _CLASSES: dict[str, Any] = {

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import gallery
-from .._choice import explain, resolve
+from .._base.errors import ConvergenceError, SingularEquationError
+from .._driver.choice import explain, resolve
+from .._driver.solution import Solution
+from .._driver.solve import solve
 from .._equations import Lyapunov
-from .._errors import ConvergenceError, SingularEquationError
 from .._lowrank import LowRank
-from .._solution import Solution
-from .._solve import solve
 from .inputs import Inputs, UsageError
 from .outputs import OutputError, Outputs
 from .parser import FORMULAS, build_parser

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 from .. import io
+from .._driver.solution import Solution
 from .._equations import TwoTerm
-from .._files.solutions import part_path, require_known_suffix, write_atomically
-from .._solution import Solution
+from ..io._solutions import part_path, require_known_suffix, write_atomically
 
 
 class OutputError(Exception):

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._matrices import frobenius, norm_bound
+from .._base.matrices import frobenius, norm_bound
 from .forms import Form
 
 _WIDEST = 0.05  # no defective eigenvalue is taken to have spread further

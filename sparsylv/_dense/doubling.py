@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._base.errors import MaxiterError, UnstableError
+from .._base.matrices import EPS, frobenius, hermitian_part, matmul
 from .._equations.terms import Terms
 from .._equations.two_term import pencils_of
-from .._errors import MaxiterError, UnstableError
-from .._matrices import EPS, frobenius, hermitian_part, matmul
 from .forms import Inverse, between
 
 _MOST_DOUBLINGS = 48  # beyond 2⁴⁸ terms, a spectral radius is 1 to working precision

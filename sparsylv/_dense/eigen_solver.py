@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg
 from numpy.linalg import LinAlgError
 
+from .._base.errors import SingularEquationError
+from .._base.machine import interruptible
+from .._base.matrices import adjoint, is_hermitian
+from .._equations.structure import diagonal_sign
 from .._equations.terms import Terms
-from .._errors import SingularEquationError
 from .._kernels.expansion import accumulate
-from .._machine import interruptible
-from .._matrices import adjoint, is_hermitian
-from .._structure import diagonal_sign
 from .forms import Form, Inverse, as_given
 from .solver import DECISIVE, DenseSolver, InaccurateFormError
 

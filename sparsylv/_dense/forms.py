@@ -9,11 +9,11 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
+from .._base.machine import interruptible
+from .._base.matrices import adjoint, congruence, matmul
 from .._kernels import qz
 from .._kernels import schur as kernels
-from .._machine import interruptible
-from .._matrices import adjoint, congruence, matmul
-from .._pencils.factors import row_scales
+from .._pencils.sparse.factors import row_scales
 
 
 class Reversal:

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from .._base.errors import UnstableError, number
+from .._base.matrices import adjoint, combine, frobenius
 from .._equations.terms import Terms
 from .._equations.two_term import cayley
-from .._errors import UnstableError, number
 from .._kernels.hammarling import factor_columns
-from .._matrices import adjoint, combine, frobenius
 from .forms import between, triangular_form
 from .reordering import without_blocks
 from .solver import DenseSolver

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._base.machine import require_memory
+from .._base.matrices import adjoint, common_type, dense, double, scaled
 from .._equations import Equation
-from .._machine import require_memory
-from .._matrices import adjoint, common_type, dense, double, scaled
-from .._truncation import svd
+from .._lowrank.truncation import svd
 
 _GAP = 1e3  # between the last singular value that is kept and the first that is not
 

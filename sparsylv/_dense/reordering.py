@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.linalg.lapack import ztgexc, ztrexc
 
-from .._matrices import adjoint
+from .._base.matrices import adjoint
 from .forms import Form, between
 
 

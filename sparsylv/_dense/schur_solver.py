@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import SingularEquationError
 from .._equations.terms import Terms
-from .._errors import SingularEquationError
 from .forms import triangular_form
 from .solver import DECISIVE, DenseSolver, InaccurateFormError
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._base.machine import require_memory, side_by_side
+from .._base.matrices import EPS, adjoint, frobenius, is_hermitian, norm_bound
 from .._equations.terms import Term, Terms
 from .._kernels.triangular import SOLVE, UPDATE
-from .._machine import require_memory, side_by_side
-from .._matrices import EPS, adjoint, frobenius, is_hermitian, norm_bound
-from .._truncation import svd
+from .._lowrank.truncation import svd
 from .clashes import distances, groups, points
 from .eigen_solver import diagonal_form
 from .forms import Form, between, triangular_form

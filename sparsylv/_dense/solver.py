@@ -8,12 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._equations.terms import Term, Terms
-from .._equations.two_term import pencils_of
-from .._errors import ConvergenceError, SingularEquationError, number, singular
-from .._kernels.schur import closest_pair
-from .._machine import side_by_side
-from .._matrices import (
+from .._base.errors import ConvergenceError, SingularEquationError, number, singular
+from .._base.machine import side_by_side
+from .._base.matrices import (
     adjoint,
     common_type,
     frobenius,
@@ -24,6 +21,9 @@ from .._matrices import (
     normalised,
     scaled,
 )
+from .._equations.terms import Term, Terms
+from .._equations.two_term import pencils_of
+from .._kernels.schur import closest_pair
 from .forms import Form, between, relation
 from .substitution import back_substitute
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._base.matrices import adjoint, frobenius
 from .._equations.terms import Term, Terms
-from .._matrices import adjoint, frobenius
-from .._truncation import svd
+from .._lowrank.truncation import svd
 from .forms import Form
 from .substitution import back_substitute
 

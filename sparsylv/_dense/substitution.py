@@ -4,11 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._base.machine import serial_blas, side_by_side, workers
 from .._equations.terms import Terms
 from .._kernels import triangular
 from .._kernels.leaf import SCRATCH
 from .._kernels.triangular import SOLVE, SOLVE_HERMITIAN, UPDATE
-from .._machine import serial_blas, side_by_side, workers
 
 _TILE = 200  # rows and columns; smaller tiles make inefficient matrix products
 _MOST_TILES = 12  # a side

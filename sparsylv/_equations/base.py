@@ -7,10 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._inputs import Distributed, Matrix, as_matrix, require_finite, under_mpi
-from .._lowrank import LowRank
-from .._machine import require_memory
-from .._matrices import (
+from .._base.inputs import Distributed, Matrix, as_matrix, require_finite, under_mpi
+from .._base.machine import require_memory
+from .._base.matrices import (
     adjoint,
     common_type,
     dense,
@@ -22,7 +21,8 @@ from .._matrices import (
     scaled,
     storage,
 )
-from .._tall import Space, multiply
+from .._lowrank import LowRank
+from .._lowrank.tall import Space, multiply
 from .distributed import split_factors
 from .terms import Term, Terms
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Distributed, Matrix, as_square, is_petsc, require_finite
-from .._lowrank import LowRank, from_factors
-from .._tall import Space
+from .._base.inputs import Distributed, Matrix, as_square, is_petsc, require_finite
+from .._lowrank.factored import LowRank, from_factors
+from .._lowrank.tall import Space
 
 
 def as_pencil(A: Any, E: Any, names: str) -> tuple[Matrix, Matrix]:
@@ -14,7 +14,7 @@ def as_pencil(A: Any, E: Any, names: str) -> tuple[Matrix, Matrix]:
     if not (is_petsc(A) or is_petsc(E)):
         A = as_square(A, names[0])
         return A, None if E is None else as_square(E, names[1], like=(names[0], A))
-    from .._mpi import PetscMatrix
+    from .._lowrank.mpi import PetscMatrix
 
     A = PetscMatrix.of(A, names[0])
     E = None if E is None else PetscMatrix.of(E, names[1])

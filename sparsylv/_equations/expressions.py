@@ -7,8 +7,8 @@ from typing import Any
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._inputs import Matrix, as_array, as_matrix
-from .._matrices import double, norm_bound
+from .._base.inputs import Matrix, as_array, as_matrix
+from .._base.matrices import double, norm_bound
 from .vectors import as_shapes
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import as_array
-from .._machine import require_memory
-from .._matrices import EPS, frobenius, norm_bound
-from .._truncation import svd
+from .._base.inputs import as_array
+from .._base.machine import require_memory
+from .._base.matrices import EPS, frobenius, norm_bound
+from .._lowrank.truncation import svd
 from .expressions import Expression
 from .quadrature import breakpoints, interior_point, nested
 

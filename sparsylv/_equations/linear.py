@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._inputs import as_array
+from .._base.inputs import as_array
 from .._lowrank import LowRank
 from .base import Equation
 from .expressions import Expression, Unknown

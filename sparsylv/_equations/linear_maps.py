@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs import as_array
-from .._machine import require_memory
-from .._matrices import EPS, adjoint, common_type, frobenius, noise, norm_bound
+from .._base.inputs import as_array
+from .._base.machine import require_memory
+from .._base.matrices import EPS, adjoint, common_type, frobenius, noise, norm_bound
 from .expressions import Expression, Product, Unknown
 from .terms import kronecker_matrix
 from .vectors import Shape, unvec

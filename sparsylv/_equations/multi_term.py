@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Matrix, as_matrix
+from .._base.inputs import Matrix, as_matrix
 from .base import Equation, as_right_factor
 from .terms import Term, once_each
 

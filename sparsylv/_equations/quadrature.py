@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices import EPS, frobenius
+from .._base.matrices import EPS, frobenius
 
 Integrand = Callable[..., Any]
 _RATIO = 8.0  # between the distances from an end at which the integrand is looked at

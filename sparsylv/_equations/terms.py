@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs import Matrix
-from .._lowrank import LowRank
-from .._machine import require_memory
-from .._matrices import (
+from .._base.inputs import Matrix
+from .._base.machine import require_memory
+from .._base.matrices import (
     adjoint,
     common_type,
     congruence,
@@ -26,8 +25,9 @@ from .._matrices import (
     normalised,
     plus_adjoint,
 )
-from .._tall import Space, multiply
-from .._truncation import core_times
+from .._lowrank import LowRank
+from .._lowrank.tall import Space, multiply
+from .._lowrank.truncation import core_times
 
 
 class Term(NamedTuple):

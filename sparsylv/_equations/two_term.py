@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._inputs import Matrix
+from .._base.inputs import Matrix
 from .base import Equation, as_right_factor
 from .distributed import as_pencil, space_of
 from .terms import Term

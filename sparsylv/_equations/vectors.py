@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._base.matrices import dense
 from .._lowrank import LowRank
-from .._matrices import dense
 
 Shape: TypeAlias = tuple[int, ...]
 

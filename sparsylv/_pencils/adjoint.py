@@ -4,10 +4,10 @@ import copy
 
 import numpy as np
 
-from .._matrices import adjoint
-from .direct import DirectBackend
-from .factors import Factor
+from .._base.matrices import adjoint
+from .backends.direct import DirectBackend
 from .pencil import Pencil
+from .sparse.factors import Factor
 
 
 class _AdjointFactor(Factor):

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from .._base.inputs import Distributed
+from .._base.machine import memory
+from .._base.matrices import combine, equal
 from .._equations import TwoTerm
+from .._equations.structure import Side, diagonal_sign, structure_of
 from .._equations.two_term import cayley, pencils_of
-from .._inputs import Distributed
-from .._machine import memory
-from .._matrices import combine, equal
-from .._structure import Side, diagonal_sign, structure_of
-from .amg import AMG, TYPICAL_STEPS, AMGBackend
+from .backends.amg import AMG, TYPICAL_STEPS, AMGBackend
+from .backends.direct import Direct, DirectBackend
+from .backends.iterative import OperatorBackend
+from .backends.supplied import SuppliedBackend
 from .costs import Costs, Fill, iterative_costs
-from .direct import Direct, DirectBackend
-from .iterative import OperatorBackend
 from .pencil import Backend, Pencil
-from .supplied import SuppliedBackend
 
 _NAMES = ("auto", "direct", "amg", "petsc")
 _GOOD_MULTIGRID = 14  # steps for eight digits
@@ -112,7 +112,7 @@ def _backend(side: Side, choice: Any, recipe: np.ndarray, work: Workload) -> Bac
     if isinstance(side._matrices[0], Distributed):
         if not (by_petsc or choice == "auto"):
             raise ValueError('PETSc coefficients need linear_solver="petsc", or a KSP object')
-        from .ksp import KSPBackend
+        from .backends.ksp import KSPBackend
 
         return KSPBackend(side, (choice if isinstance(choice, KSP) else KSP()).prefix)
     if by_petsc:

@@ -7,7 +7,7 @@ Only their ratios matter.
 import math
 from dataclasses import dataclass
 
-from .._structure import Side
+from .._equations.structure import Side
 
 _CALL = 1.5e-4  # Python's share of one step
 

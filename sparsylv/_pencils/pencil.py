@@ -7,15 +7,15 @@ from typing import Protocol
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._errors import SingularShiftError
-from .._inputs import Matrix
+from .._base.errors import SingularShiftError
+from .._base.inputs import Matrix
+from .._base.machine import side_by_side, workers
+from .._base.matrices import combine, common_type, is_hermitian
+from .._equations.structure import Side
 from .._kernels.lanes import WIDTH
-from .._machine import side_by_side, workers
-from .._matrices import combine, common_type, is_hermitian
-from .._structure import Side
-from .._tall import Space, multiply
+from .._lowrank.tall import Space, multiply
 from .costs import Costs
-from .factors import Factor
+from .sparse.factors import Factor
 
 MASS = math.inf  # the shift that stands for E alone
 _LARGE = 2**28  # bytes

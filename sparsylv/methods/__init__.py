@@ -1,15 +1,15 @@
 """Method objects, which carry their own options, and the types that a plugin works with."""
 
-from .._pencils.amg import AMG
+from .._equations.structure import Structure
+from .._pencils.backends.amg import AMG
+from .._pencils.backends.direct import Direct
 from .._pencils.build import KSP
-from .._pencils.direct import Direct
-from .._registry import Method, Options, register_method
-from .._structure import Structure
 from ._adi import ADI
 from ._bartels_stewart import BartelsStewart
 from ._gmres import GMRES
 from ._hammarling import Hammarling
 from ._kronecker import Kronecker
+from ._protocol import Method, Options, register_method
 from ._rational_krylov import RationalKrylov
 from ._smith import Smith
 from ._sparse_dense import SparseDense

@@ -3,18 +3,18 @@
 from dataclasses import dataclass
 from typing import cast
 
+from .._dense.limits import TWO_TERM, full_x_too_large, require_full_x, scaled_solver
 from .._equations import TwoTerm
+from .._equations.structure import Structure, structure_of
+from .._iterations.adi import Stepper, iterate
+from .._iterations.adi_sweeps import COPIES, Sweeps, sweep_estimate, sweep_workload
+from .._iterations.convergence import Watch
+from .._iterations.limits import Iteration, low_rank_estimate, low_rank_solver
+from .._iterations.poles.planner import Poles
+from .._iterations.problem import Problem
 from .._lowrank import LowRank
 from .._pencils.build import Workload
-from .._registry import Options, Report, Solver
-from .._shifts.planner import Poles
-from .._structure import Structure, structure_of
-from ._adi_loop import Stepper, iterate
-from ._adi_sweeps import COPIES, Sweeps, sweep_estimate, sweep_workload
-from ._dense_support import TWO_TERM, full_x_too_large, require_full_x, scaled_solver
-from ._low_rank_support import Iteration, low_rank_estimate, low_rank_solver
-from ._problem import Problem
-from ._watch import Watch
+from ._protocol import Options, Report, Solver
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from .._dense.limits import cubic, dense_estimate, dense_terms, direct_solver, too_large
 from .._dense.schur_solver import SchurSolver
 from .._equations import TwoTerm
-from .._registry import Options, Solver
-from .._structure import Structure, structure_of
-from ._dense_support import cubic, dense_estimate, dense_terms, direct_solver, too_large
+from .._equations.structure import Structure, structure_of
+from ._protocol import Options, Solver
 
 
 @dataclass(frozen=True)

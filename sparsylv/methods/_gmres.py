@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import ConvergenceError, MaxiterError
+from .._base.inputs import as_count
+from .._base.matrices import EPS, common_type
+from .._dense.limits import TWO_TERM, full_x_bytes, full_x_too_large, require_full_x, scaled_solver
 from .._equations import Equation
-from .._errors import ConvergenceError, MaxiterError
-from .._inputs import as_count
-from .._matrices import EPS, common_type
-from .._pencils.krylov import block_gmres
-from .._registry import Options, Report, Solver
-from .._structure import Structure, structure_of
-from . import _preconditioners
-from ._adi_sweeps import sweep_estimate
-from ._dense_support import TWO_TERM, full_x_bytes, full_x_too_large, require_full_x, scaled_solver
+from .._equations.structure import Structure, structure_of
+from .._iterations import preconditioners as _preconditioners
+from .._iterations.adi_sweeps import sweep_estimate
+from .._pencils.backends.krylov import block_gmres
+from ._protocol import Options, Report, Solver
 
 _MAXITER = 3000
 _COPIES = 14.0  # of X in memory, beside the Krylov basis

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._compression import factored
+from .._base.matrices import hermitian_part
 from .._dense.gramian import GramianSolver
+from .._dense.limits import cubic, dense_estimate, dense_terms, too_large
 from .._equations import TwoTerm
 from .._equations.base import dense_parts
+from .._equations.compression import factored
+from .._equations.structure import Structure, structure_of
 from .._lowrank import LowRank
-from .._matrices import hermitian_part
-from .._registry import Options, Report, Solver
-from .._structure import Structure, structure_of
-from .._tall import join
-from ._dense_support import cubic, dense_estimate, dense_terms, too_large
+from .._lowrank.tall import join
+from ._protocol import Options, Report, Solver
 
 
 @dataclass(frozen=True)

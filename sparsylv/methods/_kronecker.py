@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.errors import SingularEquationError, singular
+from .._base.machine import require_memory, size_text
+from .._base.matrices import dense, frobenius
 from .._dense.forms import Inverse
 from .._dense.kronecker import PseudoInverse, default_rtol, scaled_matrix
+from .._dense.limits import direct_solver
 from .._dense.schur_solver import SchurSolver
 from .._equations import Equation, TwoTerm
-from .._errors import SingularEquationError, singular
-from .._machine import require_memory, size_text
-from .._matrices import dense, frobenius
-from .._registry import Options, Solver, TooLarge
-from .._structure import Structure, structure_of
-from ._dense_support import direct_solver
+from .._equations.structure import Structure, structure_of
+from ._protocol import Options, Solver, TooLarge
 
 _MOST = 6000  # unknowns, for `auto`
 

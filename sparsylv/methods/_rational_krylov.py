@@ -7,20 +7,15 @@ from functools import partial
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._base.errors import ConvergenceError
+from .._base.matrices import EPS, adjoint, frobenius, hermitian_part
 from .._dense.schur_solver import SchurSolver
 from .._equations import TwoTerm
+from .._equations.structure import Structure, structure_of
 from .._equations.terms import Term, Terms
-from .._errors import ConvergenceError
-from .._lowrank import LowRank
-from .._matrices import EPS, adjoint, frobenius, hermitian_part
-from .._pencils.build import Workload
-from .._registry import Options, Solver
-from .._shifts.planner import Poles
-from .._shifts.ritz import Ritz
-from .._structure import Structure, structure_of
-from .._tall import mix, multiply
-from ._krylov_basis import Basis
-from ._low_rank_support import (
+from .._iterations.convergence import Watch
+from .._iterations.krylov_basis import Basis
+from .._iterations.limits import (
     Iteration,
     column_limit,
     low_rank_estimate,
@@ -28,8 +23,13 @@ from ._low_rank_support import (
     not_low_rank,
     shortened,
 )
-from ._problem import Problem
-from ._watch import Watch
+from .._iterations.poles.planner import Poles
+from .._iterations.poles.ritz import Ritz
+from .._iterations.problem import Problem
+from .._lowrank import LowRank
+from .._lowrank.tall import mix, multiply
+from .._pencils.build import Workload
+from ._protocol import Options, Solver
 
 _PROBES = 16
 _STRIDE = 5  # steps between two projected solves on a definite pencil

@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 from functools import partial
 
+from .._base.errors import UnstableError
 from .._dense.doubling import Doubling
+from .._dense.limits import cubic, dense_estimate, dense_terms, scaled_solver, too_large
 from .._equations import TwoTerm
-from .._errors import UnstableError
+from .._equations.structure import Structure, structure_of
+from .._iterations.adi import Stepper, iterate
+from .._iterations.convergence import Watch
+from .._iterations.limits import Iteration, low_rank_estimate, low_rank_solver
+from .._iterations.poles.survey import spectral_radius
+from .._iterations.problem import Problem
 from .._lowrank import LowRank
 from .._pencils.build import Workload, both_pencils
-from .._registry import Options, Solver
-from .._shifts.survey import spectral_radius
-from .._structure import Structure, structure_of
-from ._adi_loop import Stepper, iterate
-from ._dense_support import cubic, dense_estimate, dense_terms, scaled_solver, too_large
-from ._low_rank_support import Iteration, low_rank_estimate, low_rank_solver
-from ._problem import Problem
-from ._watch import Watch
+from ._protocol import Options, Solver
 
 _FAST = 0.75  # the most that a plain step may leave of the residual, for plain steps to be used
 _ADAPTED = 14  # poles in the cycle, where they have to be found by watching the residual

@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._base.errors import SingularEquationError, SingularShiftError, singular
+from .._base.machine import serial_blas, side_by_side
+from .._base.matrices import EPS, adjoint, common_type, dense, frobenius, scaled
 from .._dense.forms import between, decomposed
+from .._dense.limits import LARGE, cubic, direct_solver, full_x_too_large, require_full_x
 from .._dense.solver import describe_clash
 from .._equations import TwoTerm
+from .._equations.structure import Structure, diagonal_sign, structure_of
 from .._equations.two_term import pencils_of
-from .._errors import SingularEquationError, SingularShiftError, singular
-from .._machine import serial_blas, side_by_side
-from .._matrices import EPS, adjoint, common_type, dense, frobenius, scaled
+from .._lowrank.tall import mix, multiply
 from .._pencils.build import Workload, pencil_for, predicted_seconds
 from .._pencils.pencil import MASS
-from .._registry import Options, Solver
-from .._structure import Structure, diagonal_sign, structure_of
-from .._tall import mix, multiply
-from ._dense_support import LARGE, cubic, direct_solver, full_x_too_large, require_full_x
+from ._protocol import Options, Solver
 
 _COPIES = 7.0  # of X in memory
 _AHEAD = 8  # shifts that are factored side by side

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from .._dense.eigen_solver import EigenSolver
+from .._dense.limits import cubic, dense_estimate, dense_terms, direct_solver, too_large
 from .._equations import TwoTerm
-from .._registry import Options, Solver
-from .._structure import Side, Structure, structure_of
-from ._dense_support import cubic, dense_estimate, dense_terms, direct_solver, too_large
+from .._equations.structure import Side, Structure, structure_of
+from ._protocol import Options, Solver
 
 
 @dataclass(frozen=True)

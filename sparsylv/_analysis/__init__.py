@@ -1,0 +1,1 @@
+"""What an equation has to tell beyond one solution."""

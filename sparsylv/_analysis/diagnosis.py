@@ -1,0 +1,273 @@
+"""How close an equation is to singular, and what that means for the error in X."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._base.errors import ConvergenceError, SingularEquationError, number
+from .._base.machine import blas_for
+from .._base.matrices import EPS, adjoint, dense, frobenius, noise, scaled
+from .._dense.kronecker import PseudoInverse, default_rtol
+from .._dense.limits import too_large
+from .._dense.schur_solver import SchurSolver
+from .._dense.solver import DenseSolver
+from .._driver.choice import require_equation
+from .._driver.prepared import Prepared
+from .._equations import Equation, TwoTerm
+from .._equations.base import norm_parts
+from .._equations.structure import structure_of
+from .._equations.terms import Terms
+from .._equations.two_term import pencils_of
+from .._equations.units import Units, balanced_units
+from .._lowrank import LowRank
+from .._lowrank.tall import multiply
+
+_DENSE_UP_TO = 1500  # size of a sparse side
+_SVD_UP_TO = 1500  # unknowns
+_ROUGH = 1e-6  # residual of the solves inside an estimate
+_RANK = 4  # of low-rank iterates
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """sep = min ‖L(X)‖_F / ‖X‖_F and cond = ‖L‖₂ / sep, for an equation's operator L.
+
+    Attributes
+    ----------
+    unique : bool or None
+        Whether L(X) = 0 only for X = 0, to working precision; None if that stayed open.
+    eigenvalues : (complex, complex) or None
+        The λ of (A, E) and μ of (B, F) closest to λ + μ = 0, or to λ μ = 1 in discrete time. For
+        a Lyapunov equation B is Aᴴ. None for an equation that has no such pair.
+    separation, condition : float
+        0 and infinity if the solution is not unique; NaN if that stayed open.
+    estimated : bool
+        Whether even `unique` and `eigenvalues` come from iteration, as for large sparse equations.
+    notes : tuple of str
+    """
+
+    unique: bool | None
+    eigenvalues: tuple[complex, complex] | None
+    separation: float
+    condition: float
+    estimated: bool
+    notes: tuple[str, ...]
+    _equation: Any
+
+    def error_bound(self, X: Any) -> float:
+        """‖X − exact solution‖_F / ‖X‖_F ≤ ‖residual‖_F / (sep · ‖X‖_F).
+
+        It allows for the rounding errors in the residual, and for a factor of two in sep, or of
+        ten if that is `estimated`.
+
+        Parameters
+        ----------
+        X : array_like, LowRank, or tuple of arrays
+        """
+        equation = self._equation._flat
+        X = (
+            X
+            if isinstance(X, LowRank) and equation is self._equation
+            else self._equation._unshaped(X)
+        )
+        residual = equation.residual(X)
+        (size, x), (source, c) = norm_parts(X), norm_parts(equation._rhs)
+        if not (self.unique and size):
+            return 0.0 if self.unique and not source else math.inf
+        exponent = equation._terms.exponent
+        gap = scaled(np.float64(residual * (source or 1.0) / size), c - x - exponent)
+        separation = scaled(np.float64(self.separation), -exponent)
+        margin = 10 if self.estimated else 2
+        return float(margin * (gap + 4 * EPS * equation._terms.norm) / separation)
+
+    def __repr__(self) -> str:
+        verdict = {True: "unique solution", False: "no unique solution", None: "uniqueness unknown"}
+        parts = [verdict[self.unique] + (" (estimated)" if self.estimated else "")]
+        if self.eigenvalues:
+            parts.append(f"closest eigenvalues {' and '.join(map(number, self.eigenvalues))}")
+        parts += [f"separation {self.separation:.2e}", f"condition {self.condition:.2e}"]
+        return "\n  ".join([f"Diagnosis({', '.join(parts)})", *self.notes])
+
+
+def diagnose(equation: Any) -> Diagnosis:
+    """sep = min ‖L(X)‖_F / ‖X‖_F, the condition number, and whether the solution is unique.
+
+    The separation comes from inverse iteration, a few prepared solves with L and its adjoint.
+    It is an estimate from above, and is mostly right to two digits. Large sparse equations are
+    never made dense: their solves are low-rank ones, and the result says that it is estimated.
+
+    Returns
+    -------
+    Diagnosis
+        With `unique`, `eigenvalues`, `separation`, `condition` and ``error_bound(X)``.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> found = sv.diagnose(sv.Sylvester([[2.0]], [[-1.5]], [[1.0]]))
+    >>> found.unique, found.separation
+    (True, 0.5)
+    """
+    require_equation(equation)
+    flat = equation._flat
+    flat._require_whole("diagnose")
+    blank = Diagnosis(True, None, math.inf, 1.0, False, (), equation)
+    if 0 in flat.shape:
+        return blank
+    structure, sizes = structure_of(flat), (math.prod(flat.shape), math.prod(flat._rhs_shape))
+    sides = structure.left, structure.right
+    small = all(side.storage == "dense" or side.size <= _DENSE_UP_TO for side in sides)
+    try:
+        if isinstance(flat, TwoTerm) and small and not too_large(structure):
+            with blas_for(max(flat.shape)):
+                pair, least, most = _by_schur(flat)
+        elif not isinstance(flat, TwoTerm) and sizes[0] * sizes[1] <= _SVD_UP_TO**2:
+            pair, least, most = None, *_by_svd(flat)
+        else:
+            note = "the equation is large, so all of this is estimated from a few iterative solves"
+            blank = replace(blank, estimated=True, notes=(note,))
+            pair, least, most = _by_iteration(flat)
+    except SingularEquationError as error:
+        pair, least, most = error.eigenvalues, 0.0, 1.0
+    except ConvergenceError as error:
+        notes = (*blank.notes, f"those solves failed: {error}")
+        return replace(blank, unique=None, separation=math.nan, condition=math.nan, notes=notes)
+    separation = float(scaled(np.float64(least), flat._terms.exponent))
+    condition = max(1.0, most / least) if least else math.inf
+    return replace(
+        blank, unique=least > 0, eigenvalues=pair, separation=separation, condition=condition
+    )
+
+
+def _by_svd(equation: Equation) -> tuple[float, float]:
+    pseudo = PseudoInverse(equation, None, default_rtol(equation))
+    return (
+        (0.0, 1.0) if pseudo.null.dimension else (float(pseudo.values[-1]), float(pseudo.values[0]))
+    )
+
+
+def _by_schur(equation: TwoTerm) -> tuple[Any, float, float]:
+    start = noise(*equation.shape)
+    try:
+        forward = _decomposed(equation, start)
+        inverses = [partial(s.substitute, hermitian=False) for s in (forward, forward.adjoint())]
+    except (SingularEquationError, ConvergenceError) as error:
+        if (units := balanced_units(equation)) is None:
+            raise
+        try:
+            forward = _decomposed(units.equation, start)
+        except (SingularEquationError, ConvergenceError):
+            raise error from None
+        inverses = _inverses_in(units, forward, equation._terms.exponent)
+    terms = equation._terms.mapped(dense)
+    most = _norm(terms, terms.mapped(adjoint), start)[0]
+    return forward.closest(), 1 / _norm(inverses[0], inverses[1], start)[0], most
+
+
+def _decomposed(equation: TwoTerm, probe: np.ndarray) -> DenseSolver:
+    schur = SchurSolver(equation._terms.mapped(dense), equation._discrete, float)
+    schur.solve(probe, False)  # settles on QZ if need be, or finds the equation singular
+    return schur.solver
+
+
+def _inverses_in(units: Units, forward: DenseSolver, exponent: int) -> list[Any]:
+    """The inverse of the user's terms and its adjoint, from a solver in other units."""
+    backward, shift = forward.adjoint(), exponent - units.equation._terms.exponent
+    return [
+        lambda C: scaled(units.restored(forward.substitute(units.rhs(C), False)), shift),
+        lambda C: scaled(units.rhs(backward.substitute(units.restored(C), False)), shift),
+    ]
+
+
+def _by_iteration(equation: Equation) -> tuple[Any, float, float]:
+    if math.prod(equation.shape) != math.prod(equation._rhs_shape):
+        if math.prod(equation.shape) > math.prod(equation._rhs_shape):
+            return None, 0.0, 1.0
+        raise ConvergenceError("there is no iterative solver for more equations than unknowns")
+    terms, transposed = equation._terms, equation._terms.mapped(adjoint)
+    if isinstance(equation, TwoTerm):
+        U, V = (space.probe(1, seed) for seed, space in enumerate(equation._spaces))
+        start: Any = LowRank(U, None if equation._keeps_hermitian else V)
+    else:
+        start = noise(*equation.shape)
+    iterates: list[Any] = []
+
+    def inverse(of: Equation) -> Callable[[Any], Any]:
+        prepared = Prepared(of._with_rhs(start), tol=_ROUGH, reuse=True)
+
+        def solve(C: Any) -> Any:
+            X = prepared._solve_quietly(of._with_rhs(C)).X
+            return (
+                X._scaled(terms.exponent) if isinstance(X, LowRank) else scaled(X, terms.exponent)
+            )
+
+        return solve
+
+    solve = inverse(equation)
+    size, X = _norm(solve, inverse(equation._adjoint()), start, 6)
+    most = _norm(lambda X: _apply(terms, X), lambda X: _apply(transposed, X), start)[0]
+    if not isinstance(equation, TwoTerm):
+        return None, 1 / size, most
+    mass = Terms((terms.terms[1]._replace(weight=1.0, right=_right_mass(equation)),))
+    for _ in range(5):  # inverse iteration for the eigenmatrix, which the Ritz values come from
+        X = _unit(solve(_unit(_apply(mass, X))[0]))[0]
+        iterates.append(X)
+    return _closest_ritz_pair(equation, iterates), 1 / size, most
+
+
+def _right_mass(equation: TwoTerm) -> Any:
+    return pencils_of(equation._terms.terms, equation._discrete)[1][1]
+
+
+def _closest_ritz_pair(equation: TwoTerm, iterates: list[LowRank]) -> tuple[complex, complex]:
+    """Among the Ritz values that have settled, the pair that comes closest to clashing."""
+    values = []
+    pencils = pencils_of(equation._terms.terms, equation._discrete)
+    scales = pencils_of(equation._terms.scales, equation._discrete)
+    for side, ((A, E), (a, e)) in enumerate(zip(pencils, scales, strict=True)):
+        basis = scipy.linalg.orth(np.hstack([X.V if side else X.U for X in iterates]), 1e-9)
+        images = multiply(A, basis), multiply(E, basis)
+        found, vectors = scipy.linalg.eig(*(adjoint(basis) @ image for image in images))
+        left, right = (image @ vectors for image in images)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            errors = np.linalg.norm(left - right * found, axis=0) / np.linalg.norm(left, axis=0)
+        errors = np.nan_to_num(errors, nan=np.inf)
+        found = scaled(found[errors <= max(0.1, 10 * errors.min())], a - e)
+        values.append(found.conj() if side else found)
+    gaps = abs(np.outer(*values) - 1 if equation._discrete else np.add.outer(*values))
+    i, j = np.unravel_index(np.nanargmin(gaps), gaps.shape)
+    return complex(values[0][i]), complex(values[1][j])
+
+
+def _apply(terms: Terms, X: Any) -> Any:
+    if not isinstance(X, LowRank):
+        return terms(X)
+    parts = [X._like(multiply(L, X.U), w * X.D, multiply(R, X.V)) for w, L, R in terms.terms]
+    return sum(parts[1:], parts[0])
+
+
+def _unit(X: Any) -> tuple[Any, float]:
+    """X of norm 1, cut to a small rank if it is a LowRank, and the norm that it had."""
+    if not isinstance(X, LowRank):
+        size = frobenius(X)
+        return X / (size or 1.0), size
+    found = X._directions()
+    kept = X._keep(found, min(_RANK, found.rank_within(1e-8 * found.tail()[0])))
+    return kept / (frobenius(found.sizes[: kept.rank]) or 1.0), float(found.tail()[0])
+
+
+def _norm(forward: Any, backward: Any, start: Any, rounds: int = 20) -> tuple[float, Any]:
+    """The 2-norm of a linear map by the power method, and the last image under it."""
+    X, size = _unit(start)[0], 0.0
+    for count in range(rounds):
+        image = _unit(forward(X))[0]
+        X, estimate = _unit(backward(image))
+        size, before = max(size, estimate), size
+        if count > 1 and size < 1.005 * before:
+            break
+    return size, image

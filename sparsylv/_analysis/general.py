@@ -1,0 +1,171 @@
+"""The front door for equations that may have no solution, or many."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from .._base.errors import AccuracyWarning, ConvergenceError, warn
+from .._base.inputs import as_tolerance
+from .._base.machine import blas_for, require_memory
+from .._base.matrices import EPS, adjoint, common_type, dense, frobenius, scaled
+from .._dense.kronecker import PseudoInverse, default_rtol, operator_rtol
+from .._dense.limits import too_large
+from .._dense.singular_solver import SingularSolver
+from .._driver.choice import require_equation
+from .._driver.solution import Solution
+from .._driver.verify import check
+from .._equations import Equation, TwoTerm
+from .._equations.base import dense_parts
+from .._equations.linear_maps import require_dense_matrix
+from .._equations.structure import structure_of
+from .._equations.units import balanced_units, can_change_units
+from .diagnosis import diagnose
+from .general_solution import GeneralSolution
+
+_SVD_WORK = 2600.0**3  # the most that is spent on the SVD of a whole operator: about ten seconds
+_SCHUR_FROM = 400  # unknowns
+_LSMR_STEPS = 20_000
+_LSMR_TOL = 1e-13
+
+
+def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolution:
+    """X = L⁺(C), with the null spaces of L and of its adjoint: all solutions of any equation.
+
+    Small equations get the SVD of their Kronecker matrix. Larger Sylvester and Lyapunov
+    equations, continuous or discrete, get reordered Schur forms, and an SVD only where
+    eigenvalues clash. Any other gets LSMR, which finds X but not the rank or the null spaces.
+
+    Parameters
+    ----------
+    equation : any equation
+    rtol : float, optional
+        Singular values below rtol times the operator's size count as zero. By default it is at
+        the level of rounding and quadrature errors. Raise it for data of limited accuracy.
+
+    Returns
+    -------
+    GeneralSolution
+
+    Raises
+    ------
+    ConvergenceError
+        If LSMR does not converge.
+    MemoryError
+        If X or the bases cannot fit.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the singular values have no clear gap at the rank, or bad scaling understates it.
+
+    Examples
+    --------
+    >>> import numpy as np, sparsylv as sv
+    >>> A = np.diag([1.0, 2.0])
+    >>> general = sv.solve_general(sv.Sylvester(A, -A, [[0, 1], [1, 0]]))
+    >>> general.solvable, general.unique, len(general.null_space)
+    (True, False, 2)
+    """
+    require_equation(equation)
+    flat, rtol = equation._flat, None if rtol is None else as_tolerance(rtol, "rtol")
+    flat._require_whole("solve_general")
+    rows, columns = math.prod(flat._rhs_shape), math.prod(flat.shape)
+    require_memory(
+        12.0 * max(flat.dtype.itemsize, 8) * max(rows, columns),
+        f"solve_general, which holds all {columns:,} entries of X,",
+        "use solve with a LowRank right-hand side, after removing the singularity",
+    )
+    C, exponent = dense_parts(flat._rhs)
+    c = (flat._sign * C).astype(common_type(C, flat)).ravel(order="F")
+    with blas_for(max(flat.shape) if isinstance(flat, TwoTerm) else min(rows, columns)):
+        pseudo = _pseudo_inverse(flat, rtol, rows, columns)
+        x, converged = (pseudo.solve(c), True) if pseudo else _least_squares(flat, c, rtol)
+        defect = c - flat._terms(x.reshape(flat.shape, order="F")).ravel(order="F")
+    tolerance = max(
+        pseudo.rtol if pseudo else rtol or 100 * _LSMR_TOL, default_rtol(flat, flat._rhs)
+    )
+    size = pseudo.size if pseudo else flat._terms.norm
+    allowance = 4 * tolerance * (frobenius(c) + size * frobenius(x))
+    solvable = frobenius(defect) <= allowance
+    x = scaled(x, exponent - flat._terms.exponent)
+    X, residual = check(flat, x.reshape(flat.shape, order="F"), 100 * EPS)
+    X = equation._shaped(X)
+    if not converged:
+        best = Solution(X, residual, "lsmr", _LSMR_STEPS)
+        raise ConvergenceError(f"LSMR did not converge in {_LSMR_STEPS} steps; raise rtol", best)
+    if pseudo is None:
+        note = (
+            "the equation is too large for an SVD, so X comes from LSMR, and the rank, the null "
+            "spaces and the uniqueness of X were not determined"
+        )
+        unique = False if columns > rows else None
+        critical = True if rows > columns or not solvable else None
+        verdicts: Any = unique, critical, None, None, "lsmr", (note,)
+        return GeneralSolution(X, residual, solvable, *verdicts, equation, x, None)  # type: ignore[call-arg]
+    doubt = pseudo.doubt
+    if frobenius(defect - pseudo.adjoint_null.project(defect)) > 10 * allowance:
+        doubt = "the eigenvalues are too ill-conditioned: X does not attain the least residual"
+    if rtol is None and pseudo.rank < columns and _scaling_may_hide_rank(flat):
+        doubt = (
+            "the rank may be understated, because the coefficients are badly scaled; if the "
+            "solution is unique, sparsylv.solve finds it"
+        )
+    if doubt:
+        warn(AccuracyWarning(doubt))
+    return GeneralSolution(
+        X=X,
+        residual=residual,
+        solvable=solvable,
+        unique=pseudo.rank == columns,
+        critical=pseudo.rank < rows,
+        rank=pseudo.rank,
+        augmented_rank=pseudo.rank + (not solvable and pseudo.rank < rows),
+        method="svd" if isinstance(pseudo, PseudoInverse) else "schur",
+        notes=(doubt,) if doubt else (),
+        _equation=equation,
+        _x=x,
+        _spaces=(pseudo.null, pseudo.adjoint_null),
+    )
+
+
+def _scaling_may_hide_rank(equation: Equation) -> bool:
+    """Singular values are judged beside the largest, which units or penalty rows can inflate."""
+    if not can_change_units(equation):
+        return False
+    structure = structure_of(equation)
+    graded = structure.left._graded or structure.right._graded
+    return bool(graded or balanced_units(equation)) and diagnose(equation).unique is not False
+
+
+def _pseudo_inverse(
+    equation: Equation, rtol: float | None, rows: int, columns: int
+) -> PseudoInverse | SingularSolver | None:
+    structured = isinstance(equation, TwoTerm) and columns > _SCHUR_FROM
+    if structured and not too_large(structure_of(equation)):
+        with suppress(LinAlgError):  # a singular pencil, or one huge cluster: go on without
+            terms, discrete = equation._terms.mapped(dense), equation._kind.startswith("discrete")
+            return SingularSolver(terms, discrete, operator_rtol(equation), rtol)
+    if float(rows) * columns * max(min(rows, columns), 200) <= _SVD_WORK:
+        return PseudoInverse(equation, rtol, operator_rtol(equation))
+    return None
+
+
+def _least_squares(equation: Any, c: np.ndarray, rtol: float | None) -> tuple[np.ndarray, bool]:
+    """LSMR from zero stays in the range of the adjoint, so it ends at the X of least norm."""
+    if equation._kind == "linear" and not equation._map.has_adjoint:
+        require_dense_matrix(equation._map.shape, equation.dtype)
+    forward, backward = equation._terms, equation._terms.mapped(adjoint)
+    operator = LinearOperator(
+        (len(c), math.prod(equation.shape)),
+        lambda x: forward(x.reshape(equation.shape, order="F")).flatten(order="F"),
+        lambda y: backward(y.reshape(equation._rhs_shape, order="F")).flatten(order="F"),
+        dtype=c.dtype,
+    )
+    tol = _LSMR_TOL if rtol is None else max(rtol / 100, EPS)
+    with blas_for(0):  # its vector operations would have NumPy's threads fight SciPy's
+        x, reason = lsmr(operator, c, atol=tol, btol=tol, conlim=0, maxiter=_LSMR_STEPS)[:2]
+    return x, reason != 7

@@ -1,0 +1,142 @@
+"""The eigen-expansion of a solution, term by term."""
+
+import numpy as np
+
+from .._base.errors import AccuracyWarning, warn
+from .._base.inputs import as_count
+from .._base.matrices import scaled
+from .._dense.eigen_solver import EigenSolver
+from .._dense.forms import Form, between
+from .._dense.limits import dense_terms
+from .._driver.choice import require_equation
+from .._equations import TwoTerm
+from .._equations.base import dense_parts
+from .._equations.structure import structure_of
+from .._equations.two_term import pencils_of
+
+
+class SpectralTerms:
+    """X = Σₖ cₖ uₖ vₖᴴ, over the m·n eigenmatrices of the operator, heaviest first.
+
+    Attributes
+    ----------
+    eigenvalues : (m·n,) ndarray
+        The operator's eigenvalue for each term: λ + μ for a continuous equation, and λ μ − 1 for
+        a discrete one, with λ of (A, E) and μ of (B, F).
+    weights : (m·n,) ndarray
+        The Frobenius norm of each term, descending. With real data, two conjugate terms have
+        one weight and stand side by side.
+    """
+
+    def __init__(self, equation: TwoTerm) -> None:
+        self._equation = equation
+        self.eigenvalues = self.weights = np.zeros(0)
+        if 0 in equation.shape:
+            return
+        terms = dense_terms(equation, structure_of(equation))
+        if equation.dtype.kind == "c":  # no term is then the conjugate of another
+            terms = terms.mapped(lambda M: None if M is None else M.astype(complex))
+        self._solver = solver = EigenSolver(terms, equation._discrete, float)
+        C, exponent = dense_parts(equation._rhs)
+        self._exponent = exponent - terms.exponent
+        self._source = between(
+            solver.left.W, equation._sign * C.astype(solver.dtype), solver.right.W
+        )
+
+        weights = np.empty(equation.shape)
+        solver.back_substitute(self._source.copy(), False, sizes=weights)
+        rows, columns = (_partners(pairs) for pairs in solver.pairs)
+        weights *= np.outer(_lengths(solver.left, rows), _lengths(solver.right, columns))
+        self._partner = (rows[:, None] * len(columns) + columns).ravel()
+        leader = np.minimum(np.arange(weights.size), self._partner)
+        self._order = np.lexsort((leader, -weights.ravel()))
+        self.weights = scaled(weights.ravel()[self._order], self._exponent)
+
+        a, p, e, r = solver.diagonals
+        values = np.outer(a, p.conj()) + np.outer(e, r.conj())
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values /= np.outer(solver.left.beta, solver.right.beta.conj())
+        masses = sum(scales[1] for scales in pencils_of(terms.scales, equation._discrete))
+        values = scaled(values.ravel()[self._order], terms.exponent - masses)
+        self.eigenvalues = values if values.imag.any() else values.real
+
+    def partial_sum(self, k: int) -> np.ndarray:
+        """The sum of the k heaviest terms, and of one more if the k-th would lose its conjugate.
+
+        Parameters
+        ----------
+        k : int
+            From 0 on; m·n or more gives X.
+        """
+        k, equation = as_count(k, "k", least=0), self._equation
+        if 0 in equation.shape:
+            return np.zeros(equation.shape, equation.dtype)
+        solver, kept = self._solver, np.zeros(equation.shape, bool)
+        kept.flat[self._order[:k]] = kept.flat[self._partner[self._order[:k]]] = True
+        Y = solver.back_substitute(self._source.copy(), False, kept=kept)
+        X = between(solver.left.Z, Y, solver.right.Z)
+        return np.asarray(scaled(X, self._exponent).astype(equation.dtype, copy=False))
+
+    def __repr__(self) -> str:
+        return f"SpectralTerms({len(self.weights):,} terms of {self._equation})"
+
+
+def _partners(pairs: np.ndarray) -> np.ndarray:
+    """The index of each eigenvalue's conjugate."""
+    return np.arange(len(pairs)) + pairs - np.roll(pairs, 1)
+
+
+def _lengths(form: Form, partners: np.ndarray) -> np.ndarray:
+    """The norm of each eigenvector."""
+    if not isinstance(form.Z, np.ndarray):
+        return np.ones(len(partners))
+    norms = np.linalg.norm(form.Z, axis=0)
+    return np.where(partners == np.arange(len(norms)), norms, np.hypot(norms, norms[partners]))
+
+
+def spectral_terms(equation: TwoTerm) -> SpectralTerms:
+    """X = Σᵢⱼ (ũᵢᴴ C ṽⱼ) / (λᵢ + μⱼ) · uᵢ vⱼᴴ, with its terms ranked by size.
+
+    Dense: O(m³ + n³) time, also for each partial sum.
+
+    Parameters
+    ----------
+    equation : Sylvester, Lyapunov, DiscreteSylvester or DiscreteLyapunov
+
+    Returns
+    -------
+    SpectralTerms
+        With `eigenvalues`, `weights` and ``partial_sum(k)``.
+
+    Raises
+    ------
+    SingularEquationError
+        If an eigenvalue of the operator is zero.
+    ValueError
+        If a coefficient is defective, so that there is no such expansion.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the eigenvectors are so ill-conditioned that the terms do not add up to X.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> equation = sv.Sylvester([[2, 1], [0, 3]], [[4, 2], [1, 3]], [[1, 0], [0, -1]])
+    >>> sorted(sv.spectral_terms(equation).eigenvalues.round(12).tolist())
+    [4.0, 5.0, 7.0, 8.0]
+    """
+    require_equation(equation)
+    if not isinstance(equation, TwoTerm):
+        raise TypeError(f"equation must have two terms, which a {type(equation).__name__} has not")
+    terms = SpectralTerms(equation)
+    residual = equation._residual(terms.partial_sum(len(terms.weights)))
+    if not residual <= np.sqrt(np.finfo(equation.dtype).eps):
+        warn(
+            AccuracyWarning(
+                f"the terms add up to a residual of {residual:.2e} only: a coefficient is nearly "
+                "defective, or the equation nearly singular"
+            )
+        )
+    return terms

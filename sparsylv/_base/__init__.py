@@ -1,0 +1,1 @@
+"""Errors, checked inputs, small matrix operations and the machine."""

@@ -1,0 +1,104 @@
+"""The exceptions and the warning that a solve can end in."""
+
+import sys
+import warnings
+from typing import Any
+
+from numpy.linalg import LinAlgError
+from scipy.linalg import LinAlgWarning
+
+
+class AccuracyWarning(LinAlgWarning):
+    """residual > tol, although the backward error is at rounding level.
+
+    The equation is too ill-conditioned for the tolerance: merely rounding its exact solution
+    can leave a residual of this size.
+    """
+
+
+class SingularEquationError(LinAlgError):
+    """L(X) = 0 for some X ≠ 0, to working precision: the equation has no unique solution.
+
+    Attributes
+    ----------
+    eigenvalues : tuple of complex or None
+        The eigenvalues of the left and right coefficients that clash, where they are known.
+    """
+
+    def __init__(self, message: str, eigenvalues: tuple[complex, complex] | None = None) -> None:
+        super().__init__(message)
+        self.eigenvalues = eigenvalues
+
+
+class ConvergenceError(LinAlgError):
+    """residual > tol when the method stopped; the message says why it stopped.
+
+    Attributes
+    ----------
+    solution : Solution
+        The best iterate, with its true residual. A method raises the error with its bare X,
+        or with None, and `solve` turns that into a `Solution`.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class InnerSolveError(ConvergenceError):
+    """An iterative solve with a shifted matrix did not converge."""
+
+
+class MaxiterError(ConvergenceError):
+    """The steps that the user allowed are used up, so no other method may take more."""
+
+
+class NotLowRankError(ConvergenceError):
+    """The iterate outgrew the memory, as that of any other low-rank method would."""
+
+
+class UnstableError(ConvergenceError):
+    """The spectra are not separated, as every low-rank iteration needs them to be."""
+
+
+class WrongSignError(UnstableError):
+    """The whole spectrum is unstable: a slip in the input, which no other method should hide."""
+
+    def __init__(self, message: str = "", solution: Any = None) -> None:
+        super().__init__(
+            message
+            or "the pencil (A, E) is unstable: its eigenvalues lie in the right half-plane. If A "
+            "is a stiffness matrix K, pass -K. For the negative semidefinite solution of the "
+            "equation as it stands, solve with -A and negate X",
+            solution,
+        )
+
+
+class SingularShiftError(LinAlgError):
+    """A + shift·E is singular. An infinite shift stands for E alone."""
+
+    def __init__(self, shift: complex) -> None:
+        super().__init__(shift)
+        self.shift = shift
+
+
+def singular(cause: str, pair: tuple[complex, complex] | None = None) -> SingularEquationError:
+    """The error for an equation that is singular because of `cause`."""
+    return SingularEquationError(
+        f"the equation has no unique solution: {cause}. sparsylv.solve_general tells whether "
+        "it has any, and gives them all",
+        pair,
+    )
+
+
+def number(value: complex) -> str:
+    """A scalar as messages show it."""
+    return f"{value.real:.6g}" if value.imag == 0 else f"{value:.6g}"
+
+
+def warn(warning: Warning) -> None:
+    """Issue a warning in the name of the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "sparsylv":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -1,0 +1,241 @@
+"""Small operations that read the same for dense, sparse and operator matrices.
+
+None stands for the identity.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_blas_funcs
+from scipy.sparse.linalg import LinearOperator
+
+from .inputs import Distributed, Matrix
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def storage(*matrices: Matrix) -> str:
+    """How the matrices are held together: "operator", "dense" or "sparse", the first that fits."""
+    if any(isinstance(matrix, LinearOperator) for matrix in matrices):
+        return "operator"
+    return "dense" if any(isinstance(matrix, np.ndarray) for matrix in matrices) else "sparse"
+
+
+def common_type(*matrices: Any) -> np.dtype:
+    """The floating-point type that holds all the matrices."""
+    kinds = [np.dtype(matrix.dtype) for matrix in matrices if matrix is not None]
+    return np.result_type(np.float32, *(kind if kind.kind in "fc" else float for kind in kinds))
+
+
+def double(matrix: Matrix) -> Matrix:
+    """The matrix in double precision."""
+    if matrix is None or isinstance(matrix, LinearOperator):
+        return matrix
+    return matrix.astype(np.promote_types(matrix.dtype, np.float64), copy=False)
+
+
+def in_precision(matrix: Any, dtype: Any) -> Any:
+    """The matrix in the precision of `dtype`, staying real or complex as it is."""
+    real = np.finfo(dtype).dtype
+    kind = np.promote_types(real, np.complex64) if matrix.dtype.kind == "c" else real
+    return matrix.astype(kind, copy=False)
+
+
+def adjoint(matrix: Matrix) -> Matrix:
+    """The conjugate transpose: a view of a real array, CSR for a sparse matrix."""
+    if matrix is None:
+        return None
+    if isinstance(matrix, LinearOperator):
+        return matrix.H
+    return matrix.conj(copy=False).T.tocsr() if sp.issparse(matrix) else matrix.conj().T
+
+
+def dense(matrix: Matrix) -> Any:
+    """The matrix as an ndarray."""
+    if isinstance(matrix, LinearOperator):
+        return double(np.asarray(matrix @ np.eye(matrix.shape[1])))
+    return matrix if matrix is None or isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def matmul(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """A @ B in SciPy's BLAS, for code that also calls LAPACK or the kernels.
+
+    NumPy brings a BLAS of its own. Idle threads of each spin for a tenth of a second after a
+    call, so alternating between the two leaves half the cores to the one that is working.
+    """
+    if A.size * B.shape[1] < 1e5:
+        return A @ B
+    (b, flip_b), (a, flip_a) = ((M, 1) if M.flags.f_contiguous else (M.T, 0) for M in (B, A))
+    return get_blas_funcs("gemm", (A, B))(1.0, b, a, trans_a=flip_b, trans_b=flip_a).T
+
+
+def congruence(Z: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """Z M Zᴴ for a Hermitian M: exactly Hermitian, in three quarters of the work.
+
+    With M = L + Lᴴ for a triangular L, it is (Z L) Zᴴ plus its adjoint.
+    """
+    if len(M) < 100 or Z.dtype != M.dtype:
+        return hermitian_part(matmul(matmul(Z, M), adjoint(Z)))
+    trmm, her2k = get_blas_funcs(("trmm", "her2k" if M.dtype.kind == "c" else "syr2k"), (M,))
+    # BLAS gets column-major views: of Z itself if it is so stored, else of Zᵀ.
+    by_columns = Z.flags.f_contiguous
+    view, half = (Z, M.conj().T) if by_columns else (Z.T, M.T)
+    product = trmm(1.0, half, view, side=int(by_columns))
+    weights = 0.5 * M.diagonal().real
+    product -= view * (weights if by_columns else weights[:, None])
+    upper = her2k(1.0, product, view, trans=0 if by_columns else 2)
+    np.fill_diagonal(upper, 0.5 * upper.diagonal().real)
+    return plus_adjoint(upper.T.conj() if by_columns else upper.T)
+
+
+def hermitian_part(matrix: np.ndarray) -> np.ndarray:
+    """(M + Mᴴ)/2, exactly Hermitian and without overflow."""
+    return plus_adjoint(matrix * 0.5)
+
+
+def plus_adjoint(matrix: np.ndarray) -> np.ndarray:
+    """M + Mᴴ, in bands that keep the transposed reads in cache."""
+    total = np.empty(matrix.shape, matrix.dtype)
+    for start in range(0, len(matrix), 64):
+        band = slice(start, start + 64)
+        np.add(matrix[:, band], adjoint(matrix[band]), out=total[:, band])
+    return total
+
+
+def frobenius(matrix: Any) -> float:
+    """The Frobenius norm of an array or sparse matrix, safe from overflow and underflow."""
+    values = matrix.data if sp.issparse(matrix) else matrix.ravel(order="K")
+    return float(get_blas_funcs("nrm2", (values,))(values)) if values.size else 0.0
+
+
+def noise(rows: int, columns: int, seed: int = 0, skip: int = 0) -> np.ndarray:
+    """Rows of a fixed block of pseudo-random numbers with variance 1, after `skip` others."""
+    stream = np.random.PCG64(seed).advance(skip * columns)
+    return np.random.Generator(stream).uniform(-math.sqrt(3), math.sqrt(3), (rows, columns))
+
+
+def largest_entry(matrix: Matrix) -> float:
+    """The largest entry's size, within √2; for an operator, that of its product with a probe."""
+    if matrix is None:
+        return 1.0
+    if isinstance(matrix, Distributed):
+        return matrix.largest
+    if isinstance(matrix, LinearOperator):
+        matrix = np.asarray(matrix @ noise(matrix.shape[1], 1))
+    values = matrix.data if sp.issparse(matrix) else matrix
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    return float(np.max([(part.max(initial=0), -part.min(initial=0)) for part in parts]))
+
+
+def norm_bound(matrix: Matrix) -> float:
+    """An upper bound on the 2-norm; for an operator, an estimate of it."""
+    if matrix is None or isinstance(matrix, LinearOperator) or 0 in matrix.shape:
+        return largest_entry(matrix)
+    sizes = abs(matrix)
+    by_sums = math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
+    return min(by_sums, frobenius(matrix))
+
+
+def excess_exponent(size: float, dtype: Any = np.float64) -> int:
+    """The power of two to divide by so that products of such sizes are safe; mostly 0."""
+    exponent = math.frexp(size)[1]
+    return exponent if abs(exponent) > np.finfo(dtype).maxexp // 32 else 0
+
+
+def scaled(matrix: Any, exponent: int) -> Any:
+    """matrix · 2^exponent, exactly. The factor itself need not be representable."""
+    if exponent == 0:
+        return matrix
+    limit = np.finfo(common_type(matrix)).maxexp - 2
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        while exponent:
+            step = max(-limit, min(limit, exponent))
+            matrix, exponent = matrix * 2.0**step, exponent - step
+    return matrix
+
+
+def normalised(matrix: Matrix, dtype: Any = np.float64) -> tuple[Matrix, int]:
+    """(M, e) with matrix = M · 2^e, where M is of moderate size."""
+    exponent = excess_exponent(largest_entry(matrix), dtype)
+    return scaled(matrix, -exponent), exponent
+
+
+def exactly_hermitian(matrix: np.ndarray) -> bool:
+    """Whether M = Mᴴ to the last bit."""
+    return all(
+        np.array_equal(
+            matrix[start:, start : start + 64], adjoint(matrix[start : start + 64, start:])
+        )
+        for start in range(0, max(matrix.shape), 64)
+    )
+
+
+def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
+    """Whether M = Mᴴ to rounding, each entry judged beside its own size and its diagonal."""
+    if matrix is None:
+        return True
+    if isinstance(matrix, np.ndarray) and exactly_hermitian(matrix):
+        return True
+    if matrix.shape[0] != matrix.shape[1]:
+        return False
+    if isinstance(matrix, Distributed):
+        return matrix.hermitian
+    if isinstance(matrix, LinearOperator):
+        probe = noise(matrix.shape[0], 3)
+        image = normalised(np.asarray(matrix @ probe))[0]
+        small = probe.T @ image
+        return frobenius(small - adjoint(small)) <= 64 * eps * frobenius(image)
+    matrix = normalised(matrix, matrix.dtype)[0]
+    root = np.sqrt(abs(matrix.diagonal()))
+    if sp.issparse(matrix):
+        mirror = adjoint(matrix)
+        patterns = [(M.indptr, M.indices) for M in (matrix, mirror)]
+        if all(map(np.array_equal, *patterns)):  # the usual case, and much the quicker
+            rows, columns = np.repeat(root, np.diff(matrix.indptr)), root[matrix.indices]
+            gaps = abs(matrix.data - mirror.data) - 16 * eps * abs(matrix.data)
+        else:
+            gap = (abs(matrix - mirror) - 16 * eps * abs(matrix)).tocoo()
+            rows, columns, gaps = root[gap.row], root[gap.col], gap.data
+        return bool((gaps <= 16 * eps * rows * columns).all())
+    for start in range(0, len(matrix), 64):
+        part = slice(start, start + 64)
+        band, mirror = matrix[part, start:], adjoint(matrix[start:, part])
+        room = abs(band) + np.outer(root[part], root[start:])
+        if (abs(band - mirror) > 16 * eps * room).any():
+            return False
+    return True
+
+
+def is_graded(A: Matrix, E: Matrix, span: float) -> bool:
+    """Whether the rows of A, each beside its row of E, differ in size by more than `span`.
+
+    The eigenvalues then do too, as with penalty rows. A dense decomposition has errors in
+    proportion to the largest, while shifted solves treat each row on its own scale.
+    """
+    a, e = (np.ones(A.shape[0]) if M is None else abs(M) @ np.ones(A.shape[1]) for M in (A, E))
+    both = (a > 0) & (e > 0)
+    sizes = np.log(a[both]) - np.log(e[both])
+    return bool(sizes.size and np.ptp(sizes) > math.log(span))
+
+
+def equal(M: Matrix, N: Matrix) -> bool:
+    """Whether two matrices are known to be the same."""
+    if M is N or M is None or N is None:
+        return M is N
+    if M.shape != N.shape or storage(M) != storage(N) or storage(M) == "operator":
+        return False
+    return not (M != N).nnz if sp.issparse(M) else np.array_equal(M, N)
+
+
+def combine(a: complex, A: Matrix, b: complex, B: Matrix) -> Matrix:
+    """a·A + b·B, where at most one of the two is None."""
+    if isinstance(A, Distributed):
+        return A.combined(a, b, B)
+    if A is None or B is None:
+        identity = sp.eye_array((B if A is None else A).shape[0], format="csr")
+        A, B = (identity if M is None else M for M in (A, B))
+    if storage(A, B) == "operator":
+        return a * sp.linalg.aslinearoperator(A) + b * sp.linalg.aslinearoperator(B)
+    return (A if a == 1 else a * A) + (B if b == 1 else b * B)

@@ -1,0 +1,86 @@
+"""The record of one method's run: its history, its timings, the callback and the progress bar."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any, Self
+
+from .._lowrank.tall import Space
+from .solution import Solution
+
+
+class Monitor:
+    """Receives a method's reports.
+
+    Attributes
+    ----------
+    interrupted : bool
+        Whether the user's callback raised, which is no failure of the method.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        tol: float,
+        progress: bool,
+        callback: Callable[[int, float], object] | None,
+        start: float,
+        ranks: Space,
+    ) -> None:
+        self.method, self._tol, self._start = method, tol, start
+        self._progress, self._callback, self._ranks = progress and ranks.leads, callback, ranks
+        self.history: list[float] = []
+        self._shifts: list[tuple[complex, complex]] = []
+        self.interrupted = False
+        self._timings = dict.fromkeys(("setup", "solve", "check"), 0.0)
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        if self._progress:
+            from tqdm import tqdm
+
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar = tqdm(desc=self.method, total=1.0, bar_format=layout)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Time a part of the run."""
+        begin = perf_counter()
+        try:
+            yield
+        finally:
+            self._timings[name] += perf_counter() - begin
+
+    def report(self, residual: float, shifts: tuple[complex, complex] | None = None) -> None:
+        """Record a step."""
+        self._shifts += [shifts] if shifts else []
+        self.history.append(float(residual))
+        self._show(float(residual))
+        self.interrupted = True
+        with self._ranks.together():
+            if self._callback is not None:
+                self._callback(len(self.history), float(residual))
+        self.interrupted = False
+
+    def _show(self, residual: float) -> None:
+        """The bar measures the digits gained against those wanted."""
+        if self._bar is not None:
+            wanted = math.log(min(max(self._tol, 1e-17), 0.5))
+            done = math.log(max(residual, 1e-300)) / wanted if residual < 1 else 0.0
+            self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+            self._bar.update(min(done, 1.0) - self._bar.n)
+
+    def solution(self, X: Any, residual: float) -> Solution:
+        """The run's result."""
+        self._show(residual)
+        timings = {**self._timings, "total": perf_counter() - self._start}
+        history = tuple(self.history)
+        return Solution(
+            X, float(residual), self.method, len(history), history, timings, (), tuple(self._shifts)
+        )

@@ -1,0 +1,109 @@
+"""The front door: choose a method, run it, and check what it returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._equations import Equation, LinearEquation
+from .prepared import Prepared
+from .solution import Solution
+
+
+def solve(
+    equation: Equation | LinearEquation,
+    *,
+    method: Any = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    linear_solver: Any = "auto",
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+) -> Solution:
+    """X with ‖residual‖_F ≤ tol · ‖right-hand side‖_F.
+
+    Parameters
+    ----------
+    equation : Sylvester, Lyapunov, DiscreteSylvester, DiscreteLyapunov, MultiTerm or LinearEquation
+    method : str or method object, optional
+        A name from `available_methods`, or an object from `sparsylv.methods` with its own
+        options. "auto" takes the cheapest method that applies, and the next if that breaks down.
+    tol : float, optional
+        1e-10 in double precision and 1e-4 in single.
+    maxiter : int, optional
+        The most steps that an iterative method may take.
+    linear_solver : str, object or pair of them, optional
+        How systems with A + σE are solved: "direct" or "amg", or `sparsylv.methods.Direct` or
+        `sparsylv.methods.AMG` with options. "auto" chooses from the predicted fill and memory.
+        PETSc matrices take "petsc", or `sparsylv.methods.KSP` with an options prefix.
+        Your own solver is a function ``(alpha, beta) -> solve``, where ``solve(block)`` is
+        (alpha·A + beta·E)⁻¹ block. A pair gives one for each side; the right one solves with
+        alpha·Bᴴ + beta·Fᴴ.
+    progress : bool, optional
+        Show a progress bar with the residual on standard error.
+    callback : callable, optional
+        Called as ``callback(iteration, residual)`` after each step. An exception from it ends
+        the solve and reaches the caller.
+
+    Returns
+    -------
+    Solution
+        Its X is a `LowRank` if the right-hand side is one, and an ndarray otherwise.
+
+    Raises
+    ------
+    SingularEquationError
+        If there is no unique solution.
+    ConvergenceError
+        If the residual stays above `tol`; its `solution` is the best iterate.
+    ValueError, TypeError
+        For bad input, or a named method that does not apply.
+    MemoryError
+        If the job cannot fit, before the memory is allocated.
+
+    Warns
+    -----
+    AccuracyWarning
+        If X is as good as rounding allows, but its residual is above `tol`.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> A, E, B = sv.gallery.heat2d(40)
+    >>> solution = sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E))
+    >>> solution.residual <= 1e-10
+    True
+    """
+    prepared = Prepared(equation, method, tol, maxiter, linear_solver, progress, callback, False)
+    return prepared._solve(equation)
+
+
+def prepare(
+    equation: Equation | LinearEquation,
+    *,
+    method: Any = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    linear_solver: Any = "auto",
+    progress: bool = False,
+    callback: Callable[[int, float], object] | None = None,
+) -> Prepared:
+    """rhs ↦ X for one set of coefficients, with their decompositions computed once.
+
+    The options are those of `solve`. The equation's own right-hand side stands for the ones to
+    come: its form and rank decide the method.
+
+    Returns
+    -------
+    Prepared
+        Its ``solve(rhs)`` gives a `Solution`.
+
+    Examples
+    --------
+    >>> import sparsylv as sv
+    >>> A, E, B = sv.gallery.heat2d(40)
+    >>> prepared = sv.prepare(sv.Lyapunov(A, sv.LowRank(B), E=E))
+    >>> [prepared.solve(sv.LowRank(b)).residual <= 1e-10 for b in B.T]
+    [True, True, True, True]
+    """
+    prepared = Prepared(equation, method, tol, maxiter, linear_solver, progress, callback, True)
+    prepared._set_up()
+    return prepared

@@ -1,0 +1,127 @@
+"""Truncation of a solution that is steered by the residual, not by the error in X."""
+
+from bisect import bisect_left
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._base.matrices import EPS, adjoint, frobenius, normalised
+from .._lowrank.factored import LowRank, from_factors
+from .._lowrank.tall import Space, mix
+from .._lowrank.truncation import core_times, directions, gram_root, svd
+from .terms import Terms, once_each
+
+COMPRESS_AT = 600  # columns, past which an iterate is compressed on the way
+_SPREAD = 1e6
+
+
+def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
+    """A shorter X, and a bound, at most `budget`, on how far that moves the residual.
+
+    For the terms of a Lyapunov equation, dropping a column z moves the residual
+    by about ‖A z‖ ‖E z‖, so directions are ranked in a mean of those two norms.
+    Everything follows from the Gram matrices of A U and E U, a side.
+    """
+    if not X.rank:
+        return X, 0.0
+    first, second = terms.terms[0], terms.terms[-1]
+    left = _roots(X._spaces[0], X.U)
+    right = left if X.V is X.U else _roots(X._spaces[1], X.V)
+    found = directions(
+        _mean(left(first.left), left(second.left)),
+        X.D,
+        None if X._hermitian else _mean(right(first.right), right(second.right)),
+    )
+
+    sides = [(abs(term.weight), left(term.left), right(term.right)) for term in terms.terms]
+    mirrored = X._hermitian and terms.mirrored
+    # The metric's sizes tend to understate the move, so the search starts where they allow.
+    least = found.rank_within(budget)
+    parts = []
+    for weight, L, R in sides[: 1 if mirrored else None]:
+        down, across = L @ found.left * found.signs, adjoint(R @ found.right)
+        rest = L @ core_times(X.D, adjoint(R)) - down[:, :least] @ across[:least]
+        parts.append((weight * (2 if mirrored else 1), rest, down, across))
+
+    @cache
+    def moved(rank: int) -> float:
+        more = slice(least, rank)
+        return sum(w * frobenius(rest - L[:, more] @ R[more]) for w, rest, L, R in parts)
+
+    ranks = range(least, len(found.sizes) + 1)
+    place = bisect_left(ranks, True, key=lambda rank: moved(rank) <= budget)
+    settled = np.array_equal(abs(X.D), np.eye(X.rank))
+    if place == len(ranks) or (settled and ranks[place] == X.rank):
+        return X if settled or not X._hermitian else _with_signs(X), 0.0
+    return X._keep(found, ranks[place]), moved(ranks[place])
+
+
+def _with_signs(X: LowRank) -> LowRank:
+    """The same Hermitian X with D = diag(±1), which is how a Gramian shows its factor."""
+    core = factored(X.D, True, X._spaces)
+    U = mix(X.U, core.U)
+    return X._like(U, core.D, U)
+
+
+def _roots(space: Space, factor: np.ndarray) -> Any:
+    return once_each(lambda matrix: gram_root(space.gram((matrix, factor))))
+
+
+def _mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """L, where Lᴴ L is a mean of firstᴴ first and secondᴴ second.
+
+    The arithmetic mean, once the two are scaled alike, leads to the same ranks as the geometric
+    one at a fifth of the work, unless the columns' ratios are spread very widely.
+    """
+    lengths = np.array([np.linalg.norm(root, axis=0) for root in (first, second)])
+    ratios = np.log(lengths[0]) - np.log(lengths[1]) if lengths.all() else None
+    if ratios is None or np.ptp(ratios) > np.log(_SPREAD):
+        return _geometric_mean(first, second)
+    ratio = np.exp(ratios.mean())
+    return gram_root(adjoint(first) @ first / (2 * ratio) + adjoint(second) @ second * (ratio / 2))
+
+
+def _geometric_mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    sizes = [frobenius(root) or 1.0 for root in (first, second)]
+    first, second = first / sizes[0], second / sizes[1]
+    R = gram_root(adjoint(first) @ first + adjoint(second) @ second)
+    R[np.diag_indices_from(R)] += R.diagonal() == 0
+    Q = scipy.linalg.solve_triangular(R, first.T, trans="T", check_finite=False).T
+    squares, W = np.linalg.eigh(adjoint(Q) @ Q)
+    # The floor keeps a direction that one matrix annihilates from counting for nothing.
+    cosines, sines = np.sqrt(np.clip([squares, 1 - squares], 1e-8, None))
+    return np.sqrt(sizes[0] * sizes[1] * cosines * sines)[:, None] * (adjoint(W) @ R)
+
+
+def factored(X: np.ndarray, hermitian: bool, spaces: tuple[Space, Space]) -> LowRank:
+    """A dense X as factors, without the directions that are at rounding level.
+
+    Rows and columns are balanced first. The residual can depend on small entries of X, which a
+    plain eigendecomposition would blur with errors the size of the large ones.
+    """
+    X, exponent = normalised(X)
+    rows, columns = _balance(abs(X))
+    X = X / rows[:, None] / columns
+    if hermitian:
+        values, vectors = scipy.linalg.eigh(X, driver="evd", check_finite=False)
+        order = np.argsort(-abs(values), kind="stable")
+        values, left, right = values[order], vectors[:, order], None
+    else:
+        left, values, right = svd(X)
+    rank = int(np.count_nonzero(abs(values) > EPS / 4 * abs(values[0])))
+    root = np.sqrt(abs(values[:rank]))
+    U = np.ascontiguousarray(left[:, :rank] * root * rows[:, None])
+    V = U if right is None else np.ascontiguousarray(adjoint(right[:rank] * columns) * root)
+    return from_factors(U, np.diag(np.sign(values[:rank])), V, spaces)._scaled(exponent)
+
+
+def _balance(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Powers of two by which to divide the rows and columns, after Ruiz."""
+    rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
+    for _ in range(5):
+        down, across = (np.ldexp(1.0, np.frexp(sizes.max(axis))[1] // 2) for axis in (1, 0))
+        sizes = sizes / down[:, None] / across
+        rows, columns = rows * down, columns * across
+    return rows, columns

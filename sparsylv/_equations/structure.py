@@ -1,0 +1,187 @@
+"""What a method needs to know about an equation in order to bid for it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.inputs import Matrix
+from .._base.machine import memory
+from .._base.matrices import is_graded, is_hermitian, storage
+from .._kernels.graph import widest_level
+from .._lowrank import LowRank
+from . import Equation, TwoTerm
+from .two_term import pencils_of
+
+
+class Side:
+    """The matrices that multiply X from one side: (A, E) on the left, (Bᴴ, Fᴴ) on the right.
+
+    Attributes
+    ----------
+    size : int
+    storage : {"dense", "sparse", "operator"}
+    square : bool
+    generalized : bool
+        Whether there is an E (or F).
+    nonzeros : int
+        Stored entries in all the matrices.
+    hermitian : bool
+        Whether every matrix is Hermitian, to rounding.
+    definite : bool
+        Whether they are Hermitian and E's diagonal has one sign. That is necessary for a
+        definite pencil and nearly always enough; a method confirms it when it factors E.
+    """
+
+    def __init__(
+        self, matrices: tuple[Matrix, ...], size: int, hermitian: bool | None = None
+    ) -> None:
+        self._matrices = matrices
+        self._given = [matrix for matrix in matrices if matrix is not None]
+        self.size = size
+        self.storage = storage(*matrices)
+        self.square = all(matrix.shape[0] == matrix.shape[1] for matrix in self._given)
+        self.generalized = len(self._given) > 1
+        self.nonzeros = sum(int(getattr(matrix, "size", 0)) for matrix in self._given)
+        if hermitian is not None:
+            self.hermitian = hermitian
+
+    def _recombined(self, matrices: tuple[Matrix, ...]) -> "Side":
+        """Real combinations of the matrices, whose cancellation must not hide their symmetry."""
+        side = Side(matrices, self.size, self.hermitian)
+        if self.storage == "sparse":
+            side._graph, side._width = self._graph, self._width
+        return side
+
+    @cached_property
+    def hermitian(self) -> bool:
+        return all(is_hermitian(matrix) for matrix in self._given)
+
+    @cached_property
+    def definite(self) -> bool:
+        E = self._matrices[-1]
+        return self.hermitian and (storage(E) == "operator" or diagonal_sign(E) != 0)
+
+    @cached_property
+    def _graded(self) -> bool:
+        return is_graded(self._matrices[0], self._matrices[1], 1e10)
+
+    @cached_property
+    def _graph(self) -> Any:
+        """The joint pattern of sparse matrices, made symmetric, with its diagonal."""
+        graph = sp.eye_array(self.size, dtype=bool, format="csr")
+        for matrix in self._given:
+            marks = np.ones(matrix.nnz, bool)
+            graph = graph + sp.csr_array((marks, matrix.indices, matrix.indptr), matrix.shape)
+        return graph + graph.T
+
+    @cached_property
+    def _width(self) -> int:
+        """About the size of a separator of the graph: 1, √n or n^⅔ for a mesh in 1, 2 or 3D."""
+        work = np.zeros(self.size, np.int8), np.empty(self.size, np.int64)
+        return int(widest_level(self._graph.indptr, self._graph.indices, *work))
+
+    def __repr__(self) -> str:
+        words = [f"size {self.size:,}", self.storage]
+        if self.storage == "sparse":
+            words.append(f"{self.nonzeros:,} nonzeros")
+        words.append("Hermitian" if self.hermitian else "not Hermitian")
+        if self.generalized and len(self._matrices) == 2:
+            words.append("definite pencil" if self.definite else "generalized")
+        return ", ".join(words)
+
+
+def diagonal_sign(matrix: Matrix) -> int:
+    """+1 or −1 if the real parts on the diagonal all have that sign, else 0."""
+    if matrix is None:
+        return 1
+    diagonal = matrix.diagonal().real
+    return 1 if (diagonal > 0).all() else -1 if (diagonal < 0).all() else 0
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The facts from which a method estimates its cost.
+
+    Attributes
+    ----------
+    kind : str
+        "lyapunov", "sylvester", "discrete-lyapunov", "discrete-sylvester", "multi-term", or
+        "linear" for a `LinearEquation`, whose unknowns then form one column.
+    shape : tuple of int
+        The shape of X.
+    equations : int
+        The number of entries in the right-hand side.
+    dtype : numpy.dtype
+        The type of X.
+    left, right : Side
+        One object for the Lyapunov equations.
+    rhs_rank : int or None
+        The rank of a `LowRank` right-hand side; None for any other.
+    hermitian : bool
+        Whether X is Hermitian.
+    semidefinite : bool
+        Whether the right-hand side is a `LowRank` U D Uᴴ with D positive semidefinite.
+    memory : int
+        Bytes that the process may use.
+    distributed : bool
+        Whether coefficients are PETSc matrices. Only built-in iterations are then considered.
+    """
+
+    kind: str
+    shape: tuple[int, int]
+    equations: int
+    dtype: np.dtype
+    left: Side
+    right: Side
+    rhs_rank: int | None
+    hermitian: bool
+    semidefinite: bool
+    memory: int
+    distributed: bool
+
+    def __str__(self) -> str:
+        rhs = "full" if self.rhs_rank is None else f"rank {self.rhs_rank}"
+        rhs += ", semidefinite" if self.semidefinite else ", Hermitian" if self.hermitian else ""
+        if self.left is self.right:
+            sides = f"coefficients: {self.left}"
+        else:
+            sides = f"left coefficients: {self.left}\nright coefficients: {self.right}"
+        return f"{sides}\nright-hand side: {rhs}\ntype: {self.dtype}"
+
+
+def structure_of(equation: Equation) -> Structure:
+    """Inspect an equation. Facts about the coefficients are found once, when first asked for."""
+    if "sides" not in equation._facts:
+        terms = equation._terms.terms
+        if isinstance(equation, TwoTerm):
+            lefts, rights = pencils_of(terms, equation._discrete)
+        else:
+            lefts, rights = tuple(t.left for t in terms), tuple(t.right for t in terms)
+        left = Side(lefts, equation.shape[0])
+        right = left if equation._keeps_hermitian else Side(rights, equation.shape[1])
+        equation._facts["sides"] = left, right
+    rhs = equation._rhs
+    low_rank = isinstance(rhs, LowRank)
+    left, right = equation._facts["sides"]
+    return Structure(
+        kind=equation._kind,
+        shape=equation.shape,
+        equations=math.prod(equation._rhs_shape),
+        dtype=equation.dtype,
+        left=left,
+        right=right,
+        rhs_rank=rhs.rank if low_rank else None,
+        hermitian=equation._hermitian,
+        semidefinite=low_rank and equation._hermitian and _semidefinite(rhs.D),
+        memory=memory(),
+        distributed=equation._ranks.distributed,
+    )
+
+
+def _semidefinite(D: np.ndarray) -> bool:
+    values = np.linalg.eigvalsh(D)
+    return not values.size or bool(values[0] >= -16 * np.finfo(D.dtype).eps * values[-1])

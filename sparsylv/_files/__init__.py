@@ -1,1 +1,0 @@
-"""File formats, behind `sparsylv.io`. Readers raise ValueError with the cause, but no path."""

@@ -1,0 +1,199 @@
+"""One step of factored ADI for A X Fᴴ + E X Bᴴ + W D Tᴴ = 0.
+
+With V = (A + sE)⁻¹W, Y = (B + tF)⁻¹T and γ = −(s + t̄), adding γ V D Yᴴ to X turns the residual
+into (W + γ E V) D (T + γ̄ F Y)ᴴ. A Hermitian equation has one side only, with t = s.
+"""
+
+import math
+from collections import deque
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from .._base.machine import side_by_side
+from .._base.matrices import adjoint, frobenius, noise, scaled
+from .._lowrank import LowRank
+from .._lowrank.tall import join, mix, multiply, plus_product
+from .._lowrank.truncation import directions, gram_root
+from .._pencils.pencil import MASS, Pencil
+from .poles.planner import Poles
+from .poles.ritz import Ritz, ritz
+
+_SKETCH = 4  # columns of a block that go into the Ritz basis
+_WINDOW = 32  # columns of that basis at first; a long iteration triples it
+
+
+class _Side:
+    """One side's residual factor, and the blocks that its steps have given."""
+
+    def __init__(self, pencil: Pencil, W: np.ndarray) -> None:
+        self.pencil, self.W = pencil, W
+        self.blocks: list[np.ndarray] = []
+        self.recent: deque[np.ndarray] = deque()
+        self.ahead: tuple[float, np.ndarray] | None = None  # a pole, and its solve with W
+        self.window = float(_WINDOW)
+
+    def single(self, shift: complex, gamma: complex, tol: float) -> np.ndarray:
+        """One step. Returns c, where V = c · the new block."""
+        ahead, self.ahead = self.ahead, None
+        V = ahead[1] if ahead and ahead[0] == shift else self.pencil.solve(shift, self.W, tol)
+        self._add([V], gamma, V)
+        return np.ones((1, 1))
+
+    def single_and_ahead(self, shift: float, following: float, tol: float) -> None:
+        """A Hermitian step, with the solve for the one after it done at the same time.
+
+        By partial fractions, that step's block is a combination of two solves with this W.
+        """
+        V, other = self.pencil.solve_each((shift, following), self.W, tol / 4)
+        self._add([V], -2 * shift, V)
+        self.ahead = (
+            following,
+            plus_product(other, 2 * shift / (following - shift), None, other - V),
+        )
+
+    def transform(self, small: np.ndarray) -> None:
+        """Replace W by W · small."""
+        self.W = mix(self.W, small)
+        self.ahead = self.ahead and (self.ahead[0], mix(self.ahead[1], small))
+
+    def double(self, shift: complex, gamma: complex, tol: float) -> np.ndarray:
+        """A step and its conjugate, in real blocks S. Returns c, where Vⱼ = Σᵢ Sᵢ cᵢⱼ.
+
+        S₂ is (A + s̄E)⁻¹ E (A + sE)⁻¹ W, which for a complex s is −Im V₁ / Im s.
+        """
+        V, self.ahead = self.pencil.solve(shift, self.W, tol), None
+        if shift.imag:
+            first, second = np.ascontiguousarray(V.real), V.imag * (-abs(gamma) / shift.imag)
+        else:
+            first, second = V, self.pencil.solve(shift, self.pencil.mass(V), tol) * abs(gamma)
+        size, turn = abs(gamma), 1j * shift.imag
+        weight = size + 2 * gamma.imag * shift.imag / size
+        self._add([first, second], 1.0, 2 * gamma.real * first + weight * second)
+        return np.array([[1, 1], [-turn / size, (turn + gamma) / size]])
+
+    def power(self, weight: float, tol: float) -> None:
+        """One step of Smith's iteration."""
+        self.blocks.append(self.pencil.solve(MASS, self.W, tol))
+        self.W = weight * multiply(self.pencil.A, self.blocks[-1])
+
+    def _add(self, blocks: list[np.ndarray], weight: complex, change: np.ndarray) -> None:
+        self.W = plus_product(self.W, weight, self.pencil.E, change)
+        self.blocks += blocks
+        self.recent += blocks
+        self.window = min(self.window + 0.2, 3 * _WINDOW)
+        while sum(min(block.shape[1], _SKETCH) for block in self.recent) > self.window:
+            self.recent.popleft()
+
+    def root(self) -> np.ndarray:
+        """R with ‖R x‖ = ‖W x‖."""
+        return gram_root(self.pencil.space.inner(self.W, self.W))
+
+    def model(self) -> Ritz:
+        """The spectral content of the residual."""
+        basis = [_sketch(block) for block in (*self.recent, self.W)]
+        return ritz(self.pencil, join(basis), basis[-1])
+
+
+def _sketch(block: np.ndarray) -> np.ndarray:
+    return block if block.shape[1] <= _SKETCH else mix(block, noise(block.shape[1], _SKETCH))
+
+
+class Iterate:
+    """X = Σ blocks · cores · blocksᴴ, and its residual W D Tᴴ."""
+
+    def __init__(self, pencils: tuple[Pencil, Pencil], rhs: LowRank) -> None:
+        self.rhs, self.D = rhs, rhs.D
+        self.left = _Side(pencils[0], rhs.U)
+        self.right = self.left if rhs.V is rhs.U else _Side(pencils[1], rhs.V)
+        self.real = rhs.dtype.kind == "f" and all(pencil.real for pencil in pencils)
+        self.cores: list[np.ndarray] = []
+        self.dropped = 0.0  # a bound on the residual that W D Tᴴ no longer holds
+
+    def can_pair(self, first: Poles, second: Poles) -> bool:
+        """Whether two steps' solves can go side by side: far apart, so that little cancels."""
+        pencil, s, t = self.left.pencil, first.left, second.left
+        if self.right is not self.left or self.left.ahead or s.imag or t.imag:
+            return False
+        apart = abs(s - t) > 0.5 * abs(s)
+        return apart and pencil.holds(t) and pencil.has_threads_to_spare(len(self.D))
+
+    def step(self, poles: Poles, tol: float, following: Poles | None = None) -> None:
+        """Take a step. `following` is the next one, if `can_pair` allows it."""
+        s, t = poles
+        gamma = -(s + t.conjugate())
+        double = self.real and bool(s.imag or t.imag)
+        advance = _Side.double if double else _Side.single
+        if following is not None:
+            self.left.single_and_ahead(s.real, following.left.real, tol)
+            left = right = np.ones((1, 1))
+        elif self.right is self.left:
+            left = right = advance(self.left, s, gamma, tol)
+        else:
+            pencils = self.left.pencil, self.right.pencil
+            left, right = side_by_side(
+                lambda task: advance(*task, tol),
+                [(self.left, s, gamma), (self.right, t, gamma.conjugate())],
+                pencils[0] is not pencils[1]
+                and all(pencil.has_threads_to_spare(len(self.D)) for pencil in pencils),
+            )
+        core = left * [gamma, gamma.conjugate()][: len(left)] @ adjoint(right)
+        core = core.real if self.real else core
+        self.cores.append(np.kron(core, self.D) if double else core * self.D)
+
+    def smith_step(self, weights: tuple[float, float], tol: float) -> None:
+        """A step for u A X Bᴴ − v E X Fᴴ + W D Tᴴ = 0 instead: W becomes A E⁻¹ W."""
+        for side in dict.fromkeys((self.left, self.right)):
+            side.power(np.sqrt(weights[0] / weights[1]), tol)
+        self.cores.append(self.D / weights[1])
+
+    def residual(self, allowance: float) -> float:
+        """‖W D Tᴴ‖, after dropping directions that are worth no more than `allowance`."""
+        try:
+            left = self.left.root()
+            right = None if self.right is self.left else self.right.root()
+        except np.linalg.LinAlgError:
+            return math.inf
+        found = directions(left, self.D, right)
+        rank = max(1, found.rank_within(allowance))
+        if 0 < rank < len(self.D) and len(found.sizes):
+            self.left.transform(found.left[:, :rank])
+            if right is not None:
+                self.right.transform(found.right[:, :rank])
+            self.D = np.diag(found.signs[:rank])
+            self.dropped += found.tail()[rank]
+        elif right is not None and (shift := _imbalance(left, right)):
+            self.left.W, self.right.W = scaled(self.left.W, -shift), scaled(self.right.W, shift)
+        return frobenius(found.sizes[:rank])
+
+    @property
+    def columns(self) -> int:
+        return sum(map(len, self.cores))
+
+    def snapshot(self) -> partial[LowRank]:
+        """A function that builds the present X."""
+        left = list(self.left.blocks)
+        right = None if self.right is self.left else list(self.right.blocks)
+        return partial(_assemble, self.rhs, left, list(self.cores), right)
+
+    def restart_from(self, X: LowRank) -> None:
+        """Replace the blocks by an equivalent X."""
+        self.left.blocks, self.right.blocks, self.cores = [X.U], [X.V], [X.D]
+
+    def models(self) -> tuple[Ritz, Ritz]:
+        left = self.left.model()
+        return left, left if self.right is self.left else self.right.model()
+
+
+def _imbalance(left: np.ndarray, right: np.ndarray) -> int:
+    """One side's residual factor may grow while the other's shrinks; this many bits undo that."""
+    bits = math.frexp(frobenius(left))[1] - math.frexp(frobenius(right))[1]
+    return bits // 2 if abs(bits) > 8 else 0
+
+
+def _assemble(
+    like: LowRank, left: list[np.ndarray], cores: list[np.ndarray], right: list[np.ndarray] | None
+) -> LowRank:
+    U = join(left)
+    return like._like(U, scipy.linalg.block_diag(*cores), U if right is None else join(right))

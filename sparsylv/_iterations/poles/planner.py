@@ -1,0 +1,214 @@
+"""Which poles come next: optimal ones for a definite pencil, adaptive ones otherwise.
+
+A step with the poles (s, t) solves with A + sE on the left and with B + tF on the right. It
+multiplies the residual by (λ − t̄)/(λ + s) at a left eigenvalue λ, and by (μ − s̄)/(μ + t) at a
+right one. Both planners weigh a new pole's factorization against the steps that it saves.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._equations.compression import COMPRESS_AT
+from ..._pencils.pencil import Pencil
+from .elliptic import Intervals, contraction
+from .ritz import Ritz
+from .survey import Survey
+
+_MOST_POLES = 64
+_SHORT = 0.1  # cycles by which the worst-case count may be cut, as the worst case is rare
+_PLANNED = 1.4  # planned steps pair up on threads, which makes a pole dearer beside them
+_PAIRED = 12  # Ritz values a side whose poles are tried in every pairing
+_HORIZON = 12  # steps planned from one set of Ritz values
+_TRUST = 1e-2  # nor are these believed past this reduction of the residual
+_USES = 5  # further steps that a new pole is expected to serve, while six digits are still to gain
+_COLUMN = 1.5e-8  # nominal seconds, for each row, that a column of X costs in compression
+_CUBIC = 2e-9  # and for the cube of their number; like the other costs, for both sides
+
+
+class Poles(NamedTuple):
+    """One step. With real data, complex poles stand for a double step with their conjugates."""
+
+    left: complex
+    right: complex
+
+
+class Planner:
+    """Plans the steps of an iteration over two pencils, which may be one."""
+
+    def __init__(
+        self, pencils: tuple[Pencil, Pencil], surveys: tuple[Survey, Survey], repeats: float
+    ) -> None:
+        self.pencils, self.surveys = pencils, surveys
+        self.shared = pencils[0] is pencils[1]
+        self.repeats = repeats  # how many solves each factorization is expected to serve
+        # The sign of the half-plane that seems to hold both spectra, or 0.
+        self.half_plane = surveys[0].lean if surveys[0].lean == surveys[1].lean else 0
+        self.intervals = self._separated([found.sign for found in surveys])
+
+    def _separated(self, signs: list[int]) -> Intervals | None:
+        """The left spectrum and minus the right one, taken as real with these signs, if apart."""
+        spans = []
+        for sign, found in zip((signs[0], -signs[1]), self.surveys, strict=True):
+            high = found.high if found.high < math.inf else 1e6 * (found.low or 1.0)
+            spans.append((min(sign * found.low, sign * high), max(sign * found.low, sign * high)))
+        apart = spans[0][1] < spans[1][0] or spans[1][1] < spans[0][0]
+        finite = np.isfinite(spans).all()
+        return Intervals(*spans) if all(signs) and apart and finite else None
+
+    def hold(self, steps: Sequence[Poles]) -> None:
+        """See that the first step's poles are factored, and those that follow along with them."""
+        if all(pencil.holds(pole) for pencil, pole in zip(self.pencils, steps[0], strict=True)):
+            return
+        if self.shared:
+            self.pencils[0].hold(pole for step in steps for pole in step)
+        else:
+            for side, pencil in enumerate(self.pencils):
+                pencil.hold(step[side] for step in steps)
+
+    def _costs(self, side: int, poles: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each pole on one side: what it costs to set up, and to take a step with."""
+        pencil, each = self.pencils[side], poles.tolist()
+        setting_up = [0.0 if pencil.holds(pole) else pencil.factor_cost(pole) for pole in each]
+        running = np.array([pencil.solve_cost(pole, columns) for pole in each])
+        return np.array(setting_up) / self.repeats, running + _COLUMN * pencil.space.size * columns
+
+    def _steps(self, intervals: Intervals, count: int) -> list[Poles]:
+        zeros, poles = intervals.optimal(count)
+        return list(map(Poles, (zeros if self.shared else -poles).tolist(), zeros.tolist()))
+
+    def optimal(self, tol: float, columns: int, count: int | None = None) -> list[Poles]:
+        """A schedule that reaches `tol` on definite pencils, by repeating a few poles."""
+        assert self.intervals is not None
+        ratio, typical = self.intervals.ratio, np.array([math.pi])
+        factor, step = np.sum([self._costs(side, typical, columns) for side in (0, 1)], axis=0)
+        factor *= _PLANNED
+
+        for pencil in self.pencils if self.repeats == 1 else ():
+            pencil.hold_few()
+
+        def cycles(count: int) -> float:
+            rate = min(max(contraction(1.0, ratio, count), 1e-100), 1 - 1e-9)
+            return max(1.0, math.log(tol) / (2 * math.log(rate)))
+
+        def cost(count: int) -> float:
+            """Poles are factored two at a time, and part of a cycle seldom ends the iteration."""
+            whole = all(pencil.fits([math.pi] * count) for pencil in self.pencils)
+            steps = count * math.ceil(cycles(count) - (0 if whole else _SHORT))
+            compression = _CUBIC * min(steps * columns, COMPRESS_AT) ** 3
+            return float((count + count % 2) * factor[0] + steps * step[0] + compression)
+
+        if count is None:
+            count, best = 1, math.inf
+            for trial in range(1, _MOST_POLES + 1):
+                if (price := cost(trial)) < best:
+                    count, best = trial, price
+                elif trial > count + 4:
+                    break
+        return self._within_memory(self._steps(self.intervals, count), min(cycles(count), 1e4))
+
+    def _within_memory(self, poles: list[Poles], cycles: float) -> list[Poles]:
+        """Steps commute, so poles that cannot all be held take their turns group by group."""
+        size = len(poles)
+        while size > 1 and not all(
+            pencil.fits(step[side] for step in poles[:size])
+            for side, pencil in enumerate(self.pencils)
+        ):
+            size -= 1
+        rounds = math.ceil(cycles if size == len(poles) else cycles - _SHORT)
+        groups = (poles[start : start + size] for start in range(0, len(poles), size))
+        return [step for group in groups for step in group * rounds]
+
+    def opening(self) -> list[Poles]:
+        """Real poles across the spectra, whose steps give the first Ritz values; maybe none."""
+        intervals = self._separated([self.half_plane] * 2)
+        return self._steps(intervals, 4) if intervals else []
+
+    def adaptive(
+        self, models: tuple[Ritz, Ritz], columns: int, real: bool, gap: float, taken: int
+    ) -> list[Poles]:
+        """The next few steps: greedily, those that shrink the modelled residual most for the cost.
+
+        `gap` is the factor by which the residual still has to fall. The more steps have been
+        `taken`, the sharper the spectrum's features must be, and the readier a pole is added.
+        """
+        models = self._cleaned(models[0]), self._cleaned(models[1])
+        s, t, i, j = self._candidates(models, real)
+        double = real & ((s[i].imag != 0) | (t[j].imag != 0))
+        factors = (
+            _shrinkage(models[0], s[i], t[j], double),
+            _shrinkage(models[1], t[j], s[i], double),
+        )
+        (new_s, run_s), (new_t, run_t) = self._costs(0, s, columns), self._costs(1, t, columns)
+        # A double step takes two solves with a real pole, and one with a complex pole.
+        running = sum(
+            run * np.where(double, np.where(pole.imag == 0, 2.0, 1.3), 1.0)
+            for run, pole in ((run_s[i], s[i]), (run_t[j], t[j]))
+        )
+        uses = 1 + _USES * min(1.0, math.log10(max(gap, 1)) / 6) + (taken / 40) ** 2
+        weights, left_over = [model.weights for model in models], 1.0
+        plan: list[Poles] = []
+        while not plan or (len(plan) < _HORIZON and left_over > max(_TRUST, 0.5 / gap)):
+            shares = [f @ w / (w.sum() or 1.0) for f, w in zip(factors, weights, strict=True)]
+            ratios = np.nan_to_num(np.sqrt(shares[0] * shares[1]), nan=1e30).clip(1e-3, 1e30)
+            best = int(np.argmax(-np.log(ratios) / (running + (new_s[i] + new_t[j]) / uses)))
+            plan.append(Poles(_scalar(s[i[best]]), _scalar(t[j[best]])))
+            weights = [w * f[best] for f, w in zip(factors, weights, strict=True)]
+            left_over, new_s[i[best]], new_t[j[best]] = left_over * ratios[best], 0.0, 0.0
+        return plan
+
+    def _cleaned(self, model: Ritz) -> Ritz:
+        """Ritz values can stray out of the half-plane that holds the spectrum; mirror them back."""
+        values, real_parts = model.values, abs(model.values.real)
+        if self.half_plane:
+            values = self.half_plane * real_parts + 1j * values.imag
+            return Ritz(values, np.minimum(model.errors, real_parts), model.weights)
+        return Ritz(values, np.minimum(model.errors, 0.2 * abs(values)), model.weights)
+
+    def _candidates(self, models: tuple[Ritz, Ritz], real: bool) -> tuple[np.ndarray, ...]:
+        """(s, t, i, j): poles for each side, and the steps (s[i], t[j]) to choose among.
+
+        A left pole sits on the right spectrum, and the reverse. One pencil takes equal poles.
+        """
+        if self.shared:
+            poles = self._poles(self.pencils[0], models, real, None)
+            return poles, poles, np.arange(len(poles)), np.arange(len(poles))
+        s, t = (self._poles(self.pencils[k], (models[1 - k],), real, _PAIRED) for k in (0, 1))
+        i, j = np.indices((len(s), len(t))).reshape(2, -1)
+        return s, t, i, j
+
+    def _poles(
+        self, pencil: Pencil, models: tuple[Ritz, ...], real: bool, most: int | None
+    ) -> np.ndarray:
+        """Those held, and for each heavy Ritz value the pole that removes it and a real one."""
+        poles = pencil.held()[-3 * _PAIRED if most else 0 :]
+        for model in models:
+            exact = model.values[np.argsort(-model.weights, kind="stable")[:most]].conj()
+            nearest = self.half_plane * abs(exact) if self.half_plane else exact.real
+            if real:
+                exact = exact[abs(exact.imag) > 0.05 * abs(exact.real)]
+                exact = exact.real + 1j * abs(exact.imag)
+            poles += [*exact.tolist(), *nearest.tolist()]
+        usable = [pole for pole in dict.fromkeys(poles) if pole.real * self.half_plane >= 0]
+        return np.array(
+            [pole for pole in usable if pole.real or not self.shared] or [-1.0], complex
+        )
+
+
+def _scalar(pole: np.complex128) -> complex:
+    return complex(pole) if pole.imag else float(pole.real)
+
+
+def _shrinkage(model: Ritz, pole: np.ndarray, zero: np.ndarray, double: np.ndarray) -> np.ndarray:
+    """The square of each step's factor at each Ritz value.
+
+    A value is blurred by its error, since a pole placed on it would not remove it exactly.
+    """
+
+    def single(pole: np.ndarray, zero: np.ndarray) -> np.ndarray:
+        above = abs(model.values - zero.conj()[:, None]) ** 2 + model.errors**2
+        return above / (abs(model.values + pole[:, None]) ** 2 + model.errors**2)
+
+    return single(pole, zero) * np.where(double[:, None], single(pole.conj(), zero.conj()), 1.0)

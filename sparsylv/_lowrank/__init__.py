@@ -1,0 +1,5 @@
+"""Matrices held as factors, and the tall blocks that they are made of."""
+
+from .factored import LowRank
+
+__all__ = ["LowRank"]

@@ -1,0 +1,78 @@
+"""The best directions of U D Vᴴ, found from small matrices alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from .._base.matrices import EPS, adjoint, hermitian_part
+
+
+@dataclass(frozen=True)
+class Directions:
+    """U D Vᴴ = Σₖ signs[k] · (U left[:, k]) (V right[:, k])ᴴ, the largest terms first."""
+
+    left: np.ndarray
+    right: np.ndarray
+    signs: np.ndarray
+    sizes: np.ndarray
+
+    def tail(self) -> np.ndarray:
+        """The Frobenius norm of what is dropped by keeping 0, 1, … terms."""
+        return np.hypot.accumulate(np.append(self.sizes, 0.0)[::-1])[::-1]
+
+    def rank_within(self, error: float) -> int:
+        """The fewest terms that leave an error of at most `error`."""
+        return int(np.count_nonzero(self.tail() > error))
+
+
+def directions(left: np.ndarray, D: np.ndarray, right: np.ndarray | None) -> Directions:
+    """Order the terms of U D Vᴴ by size, where ‖U x‖ is measured as ‖left x‖, and V likewise.
+
+    `right` is None in the Hermitian case, whose terms then stay Hermitian.
+    """
+    if right is None:
+        carried = core_times(D, adjoint(left))
+        values, vectors = np.linalg.eigh(hermitian_part(left @ carried))
+        order = np.argsort(-abs(values), kind="stable")[: np.count_nonzero(values)]
+        sizes = abs(values[order])
+        both = carried @ (vectors[:, order] / np.sqrt(sizes))
+        return Directions(both, both, np.sign(values[order]), sizes)
+    W, sizes, Yh = svd(left @ D @ adjoint(right))
+    count = np.count_nonzero(sizes)
+    root = np.sqrt(sizes[:count])
+    return Directions(
+        D @ adjoint(Yh[:count] @ right) / root,
+        adjoint(left @ D) @ W[:, :count] / root,
+        np.ones(count),
+        sizes[:count],
+    )
+
+
+def core_times(D: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """D @ M, for a core that is mostly diagonal."""
+    diagonal = D.shape[0] == D.shape[1] and np.count_nonzero(D) == np.count_nonzero(D.diagonal())
+    return D.diagonal()[:, None] * M if diagonal else D @ M
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thin SVD, by QR iteration where divide and conquer fails."""
+    try:
+        return tuple(np.linalg.svd(matrix, full_matrices=False))  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def gram_root(gram: np.ndarray) -> np.ndarray:
+    """R with Rᴴ R just above the Gram matrix, so that rounding never hides a direction."""
+    if not np.isfinite(gram).all():
+        raise np.linalg.LinAlgError("the iterate is no longer finite")
+    lengths = np.sqrt(abs(gram.diagonal()))
+    safe = np.where(lengths > 0, lengths, 1.0)
+    unit = gram / safe / safe[:, None]
+    for margin in 4 * EPS * 8.0 ** np.arange(17):
+        try:
+            return adjoint(np.linalg.cholesky(unit + margin * np.eye(len(gram)))) * lengths
+        except np.linalg.LinAlgError:
+            continue
+    return np.diag(lengths * np.sqrt(len(gram)))

@@ -1,0 +1,92 @@
+"""Shifted solves by CG or GMRES, and the back end for operators that come with no solver."""
+
+import numpy as np
+
+from ..._base.errors import InnerSolveError, number
+from ..._base.inputs import Matrix
+from ..._base.machine import memory
+from ..._base.matrices import common_type, frobenius
+from ..._equations.structure import Side
+from ..._lowrank.tall import multiply
+from ..costs import iterative_costs
+from ..pencil import MASS, shifted
+from ..sparse.factors import Factor, apparent_sign
+from .krylov import Map, block_cg, block_gmres
+
+_FINEST = 1e-14
+
+
+class IterativeFactor(Factor):
+    """Solves with one matrix by iteration.
+
+    Attributes
+    ----------
+    steps : int
+        Those of the last solve.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        hermitian: bool,
+        precondition: Map | None,
+        maxiter: int,
+        failure: str,
+    ) -> None:
+        super().__init__(matrix)
+        self.dtype = common_type(matrix, np.empty(0))
+        self.definite = apparent_sign(matrix) if hermitian else 0
+        self.precondition, self.maxiter, self.failure = precondition, maxiter, failure
+        self.steps = 0
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        size = frobenius(block)
+        if not size:
+            return np.zeros(block.shape, block.dtype)
+        system = (
+            self._apply,
+            self.precondition,
+            np.divide(block, size, order="C"),
+            max(tol, _FINEST),
+        )
+        converged = False
+        if self.definite:
+            x, self.steps, converged = block_cg(*system, self.maxiter)
+        if not converged:
+            wanted = 30 if self.precondition else 80
+            restart = int(np.clip(memory() / 8 / block.nbytes, 5, wanted))
+            x, self.steps, converged = block_gmres(*system, restart, self.maxiter)
+        if not converged:
+            raise InnerSolveError(self.failure)
+        return x * size
+
+    def _apply(self, block: np.ndarray) -> np.ndarray:
+        return multiply(self.matrix, block)
+
+    def is_singular(self) -> bool:
+        """Not known beforehand: a solve that does not converge says so."""
+        return False
+
+
+def system_name(shift: complex) -> str:
+    """The shifted matrix as messages show it."""
+    return "E" if shift == MASS else f"A + σE, σ = {number(shift)}," if shift else "A"
+
+
+class OperatorBackend:
+    """CG or GMRES with no preconditioner, since an operator offers nothing to build one from."""
+
+    concurrent = False
+
+    def __init__(self, side: Side) -> None:
+        self.side, self.memory = side, np.inf
+        self.costs = iterative_costs(side, setup=0.0, steps=np.sqrt(side.size))
+
+    def factor(self, shift: complex) -> Factor:
+        failure = (
+            f"the iterative solve with {system_name(shift)} did not converge: the matrix is "
+            "singular, or too ill-conditioned to do without a preconditioner. Pass sparse "
+            "matrices, or your own shifted solver as linear_solver"
+        )
+        matrix, hermitian = shifted(self.side, shift)
+        return IterativeFactor(matrix, hermitian, None, 2000 + self.side.size, failure)

@@ -1,0 +1,163 @@
+"""The `petsc` back end: shifted solves through KSP."""
+
+import math
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..._base.errors import InnerSolveError
+from ..._equations.structure import Side
+from ..._lowrank.mpi import SCALAR, PetscMatrix
+from ..costs import Costs
+from ..pencil import MASS, shifted
+from ..sparse.factors import Factor
+from .iterative import system_name
+from .ksp_parts import Hierarchy, RealForm, assembled_real_form
+
+_FINEST = 1e-14
+_CLOSE_ENOUGH = 1e-11  # for a solve that rounding stops short of its tolerance
+_MAXITER = 1000
+_MUMPS_UP_TO = 200_000  # unknowns; past that a 3D factor costs more than multigrid
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+class KSPBackend:
+    """One KSP for each shift. All its decisions rest on global sizes, so ranks agree."""
+
+    concurrent = False
+
+    def __init__(self, side: Side, prefix: str) -> None:
+        self.side, self.prefix = side, prefix
+        self.hierarchy: Hierarchy | None = None
+        n, space = side.size, side._matrices[0].space
+        self.exact = n <= _MUMPS_UP_TO and PETSc.Sys.hasExternalPackage("mumps")
+        self.memory = space.memory_by_row * n / 4
+        solve = n * (1e-6 if self.exact else 4e-6)
+        self.costs = Costs(n * (2e-5 if self.exact else 1.5e-6), solve, solve, 600.0 * n)
+
+    def tidy(self) -> None:
+        """Destroying a PETSc object is collective, so those that Python let go wait for this."""
+        PETSc.garbage_cleanup(self.side._matrices[0].mat.getComm())
+
+    def factor(self, shift: complex) -> Factor:
+        self.tidy()
+        if not shift.imag or SCALAR.kind == "c":
+            matrix, hermitian = shifted(self.side, shift)
+            ksp, sign = self._ksp(matrix, hermitian, shift)
+            return _KSPFactor(ksp, matrix, sign, hermitian, shift)
+        A, E = self.side._matrices
+        if not (self.exact or PETSc.Options(self.prefix).hasName("pc_type")):
+            coupling = math.copysign(shift.imag, shift.real)
+            inner, sign = self._ksp(
+                *shifted(self.side, shift.real + coupling), shift.real + coupling
+            )
+            outer = RealForm(A, E, shift.real, coupling, inner, sign).ksp(f"{self.prefix}complex_")
+            if _converges(outer, A.space.probe(2).ravel()):
+                return _ComplexFactor(outer, A, shift, coupling != shift.imag)
+        ksp, sign = self._ksp(assembled_real_form(A, E, shift), False, shift, multigrid=False)
+        return _ComplexFactor(ksp, A, shift, False, sign)
+
+    def _ksp(
+        self, matrix: PetscMatrix, hermitian: bool, shift: complex, multigrid: bool = True
+    ) -> tuple[Any, int]:
+        """A KSP for ±matrix, with the sign that makes the diagonal positive, as PETSc likes it."""
+        sign, prefix = matrix.sign or 1, self.prefix + "mass_" * (shift == MASS)
+        if sign < 0:  # only the user's own matrices may not be changed in place
+            matrix = matrix * 1 if any(matrix is M for M in self.side._matrices) else matrix
+            matrix.mat.scale(-1)
+        ksp = PETSc.KSP().create(matrix.mat.getComm())
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix.mat)
+        ksp.setType("cg" if hermitian and matrix.sign else "fgmres")
+        ksp.setTolerances(max_it=_MAXITER)
+        pc, given = ksp.getPC(), PETSc.Options(prefix).hasName("pc_type")
+        on_trial = False
+        if self.exact and not given:
+            ksp.setType("preonly")
+            pc.setType("lu")
+            pc.setFactorSolverType("mumps")
+        elif not given and (shift == MASS or not multigrid):
+            pc.setType("jacobi")
+            on_trial = not hermitian
+        elif not given:
+            self.hierarchy = self.hierarchy or Hierarchy(self.side, prefix)
+            on_trial = self.hierarchy.install(pc, shift, sign) and not hermitian
+        ksp.setFromOptions()
+        if ksp.getType() == "cg":
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setUp()
+        if on_trial and not _converges(ksp, matrix.space.probe(1)[:, 0]):
+            # Convection has defeated the smoother. Overlapping direct solves are slower, and safe.
+            pc.setType("asm")
+            pc.setASMOverlap(3)
+            ksp.setGMRESRestart(100)
+            ksp.setUp()
+            for local in pc.getASMSubKSP():
+                local.getPC().setType("lu")
+        return ksp, sign
+
+
+def _converges(ksp: Any, probe: np.ndarray) -> bool:
+    x, b = ksp.getOperators()[0].createVecs()
+    b.array[:] = probe
+    limit = ksp.getTolerances()[3]
+    ksp.setTolerances(rtol=1e-4, max_it=30)
+    ksp.solve(b, x)
+    ksp.setTolerances(max_it=limit)
+    return bool(ksp.getConvergedReason() > 0)
+
+
+class _KSPFactor(Factor):
+    def __init__(
+        self, ksp: Any, like: PetscMatrix, sign: int, hermitian: bool, shift: complex
+    ) -> None:
+        self.ksp, self.space, self.sign, self.shift = ksp, like.space, sign, shift
+        self.dtype, self.definite = SCALAR, like.sign * hermitian
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        return self.sign * self._by_columns(block, tol)
+
+    def _by_columns(self, block: np.ndarray, tol: float) -> np.ndarray:
+        """The tolerance is on the block as a whole, so small columns finish early."""
+        ksp, out = self.ksp, np.empty(block.shape, block.dtype)
+        size = math.sqrt(self.space.total(np.square(abs(block)).sum()) / max(block.shape[1], 1))
+        ksp.setTolerances(rtol=_FINEST, atol=max(tol, _FINEST))
+        x, b = ksp.getOperators()[0].createVecs()
+        failures = []
+        for column, result in zip(block.T, out.T, strict=True):
+            b.array[:] = column / (size or 1.0)
+            ksp.solve(b, x)
+            result[:] = size * x.array_r
+            reason = ksp.getConvergedReason()
+            if reason < 0 and not 0 < ksp.getResidualNorm() < _CLOSE_ENOUGH:
+                failures.append(_REASONS.get(reason, reason))
+        x.destroy()
+        b.destroy()
+        with self.space.together():
+            if failures or not np.isfinite(out).all():
+                raise InnerSolveError(
+                    f"KSP did not solve with {system_name(self.shift)} giving "
+                    f"{failures[0] if failures else 'NaN'}: the matrix is singular or indefinite, "
+                    f"or needs other options under the prefix {ksp.getOptionsPrefix()!r}"
+                )
+        return out
+
+    def is_singular(self) -> bool:
+        """Not known beforehand: a solve that does not converge says so."""
+        return False
+
+
+class _ComplexFactor(_KSPFactor):
+    """A complex shift on a real build, through a real system in Re x and Im x, interleaved."""
+
+    def __init__(
+        self, ksp: Any, like: PetscMatrix, shift: complex, conjugated: bool, sign: int = 1
+    ) -> None:
+        super().__init__(ksp, like, sign, False, shift)
+        self.dtype, self.conjugated = np.dtype(complex), conjugated
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        columns = np.array(block.T.conj() if self.conjugated else block.T, order="C").view(float)
+        x = np.array(super().solve(columns.T, tol).T, order="C").view(complex).T
+        return np.ascontiguousarray(x.conj() if self.conjugated else x)

@@ -1,0 +1,120 @@
+"""What the `petsc` back end builds for its KSPs: a shared multigrid, and complex shifts."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..._equations.structure import Side
+from ..._lowrank.mpi import PetscMatrix
+
+
+class Hierarchy:
+    """GAMG's coarse spaces for A, built once. A and E are projected on them separately.
+
+    GAMG's set-up takes as long as twenty solves and gains little from more ranks, while the
+    levels for one more shift cost only a sum each.
+    """
+
+    def __init__(self, side: Side, prefix: str) -> None:
+        A, E = side._matrices
+        pc = PETSc.PC().create(A.mat.getComm())
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators((A * (A.sign or 1)).mat)
+        pc.setType("gamg")
+        pc.setFromOptions()
+        pc.setUp()
+        self.transfers = [pc.getMGInterpolation(level) for level in range(1, pc.getMGLevels())]
+        pc.destroy()
+        stiffness, mass = A.mat, (A.combined(0, 1, None) if E is None else E).mat
+        self.coarse: list[tuple[Any, Any]] = []  # the coarsest first, like `transfers`
+        for P in reversed(self.transfers):
+            stiffness, mass = stiffness.ptap(P), mass.ptap(P)
+            self.coarse.insert(0, (stiffness, mass))
+
+    def install(self, pc: Any, shift: complex, sign: int) -> bool:
+        """Make `pc` a V-cycle for sign · (A + shift·E); False if one level is all there is."""
+        if not self.transfers:
+            pc.setType("redundant")
+            return False
+        pc.setType("mg")
+        pc.setMGLevels(len(self.transfers) + 1)
+        for level, ((A, E), P) in enumerate(zip(self.coarse, self.transfers, strict=True)):
+            matrix = A.copy()
+            matrix.axpy(shift, E, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            matrix.scale(sign)
+            pc.getMGSmoother(level).setOperators(matrix)
+            pc.setMGInterpolation(level + 1, P)
+            smoother = pc.getMGSmoother(level + 1)
+            smoother.setType("richardson")
+            smoother.setTolerances(max_it=1 if P is self.transfers[-1] else 2)
+            smoother.getPC().setType("sor")
+        return True
+
+
+def assembled_real_form(A: PetscMatrix, E: PetscMatrix | None, shift: complex) -> PetscMatrix:
+    """A + shift·E as a real matrix of 2 × 2 blocks, for preconditioners that need entries."""
+    space, blocks = A.space, (np.eye(2), [[shift.real, -shift.imag], [shift.imag, shift.real]])
+    total = sp.csr_array((2 * space.rows, 2 * space.size))
+    for M, block in zip((A, A.combined(0, 1, None) if E is None else E), blocks, strict=True):
+        rows = sp.csr_array(M.mat.getValuesCSR()[::-1], (space.rows, space.size))
+        total = total + sp.csr_array(sp.kron(rows, block, format="csr"))
+    total.sort_indices()
+    pattern = (part.astype(PETSc.IntType) for part in (total.indptr, total.indices))
+    mat = PETSc.Mat().createAIJ(
+        (total.shape,) * 2, csr=(*pattern, total.data), comm=A.mat.getComm()
+    )
+    return PetscMatrix.of(mat, "the real form")
+
+
+class RealForm:
+    """[[M, −N], [N, M]] for M = A + real·E and N = coupling·E, where M and N have one sign.
+
+    Its preconditioner is the PRESB matrix [[M, −N], [N, M + 2N]], which takes two solves with
+    the real M + N, and for definite matrices leaves eigenvalues between ½ and 1.
+    """
+
+    def __init__(
+        self, A: PetscMatrix, E: Any, real: float, coupling: float, inner: Any, sign: int
+    ) -> None:
+        self.A, self.E, self.real, self.coupling = A, E, real, coupling
+        self.inner, self.sign, self.work = inner, sign, A.mat.createVecs()
+
+    def ksp(self, prefix: str) -> Any:
+        comm, sizes = self.A.mat.getComm(), (2 * self.A.space.rows, 2 * self.A.shape[0])
+        mat = PETSc.Mat().createPython((sizes, sizes), self, comm)
+        mat.setUp()
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(mat)
+        ksp.setType("fgmres")
+        ksp.setGMRESRestart(60)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
+        ksp.setTolerances(max_it=1000)
+        ksp.setFromOptions()
+        return ksp
+
+    def _through(self, operation: Any, vector: np.ndarray) -> np.ndarray:
+        source, target = self.work
+        source.array[:] = vector
+        operation(source, target)
+        return np.array(target.array_r)
+
+    def _mass(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self.E is None else self._through(self.E.mat.mult, vector)
+
+    def mult(self, mat: Any, source: Any, target: Any) -> None:
+        x, y = source.array_r[::2], source.array_r[1::2]
+        (Ax, Ex), (Ay, Ey) = ((self._through(self.A.mat.mult, v), self._mass(v)) for v in (x, y))
+        upper = Ax + self.real * Ex - self.coupling * Ey
+        target.array[:] = np.ravel([upper, Ay + self.real * Ey + self.coupling * Ex], "F")
+
+    def apply(self, pc: Any, source: Any, target: Any) -> None:
+        f, g = source.array_r[::2], source.array_r[1::2]
+        both = self.sign * self._through(self.inner.getPC().apply, f + g)
+        y = self.sign * self._through(
+            self.inner.getPC().apply, g - self.coupling * self._mass(both)
+        )
+        target.array[:] = np.ravel([both - y, y], "F")

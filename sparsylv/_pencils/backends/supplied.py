@@ -1,0 +1,86 @@
+"""The back end around the user's own shifted solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._base.machine import memory
+from ..._base.matrices import common_type, frobenius, norm_bound
+from ..._equations.structure import Side
+from ..._lowrank.tall import multiply
+from ..costs import Fill
+from ..pencil import MASS, shifted
+from ..sparse.factors import Factor, apparent_sign
+
+
+class SuppliedBackend:
+    """Calls ``solver(alpha, beta)`` for a function that applies (alpha·A + beta·E)⁻¹.
+
+    A and E are the user's own. The rows of `recipe` give the pencil's two matrices in terms of
+    them, since it may be a scaled or Cayley-transformed one.
+
+    Attributes
+    ----------
+    doubts : list of str
+        Evidence that the solver is for another matrix. That is no error, since a rough solver
+        serves well in a preconditioner, but it explains a failure.
+    """
+
+    concurrent = False  # nothing says that the user's code may run on two threads
+
+    def __init__(self, side: Side, solver: Callable[..., Any], recipe: np.ndarray) -> None:
+        self.side, self.solver, self.recipe = side, solver, recipe
+        self.memory = memory() / 8
+        self.doubts: list[str] = []
+        n = side.size  # priced as a general sparse LU on a 2D mesh
+        self.costs = Fill(n, 50.0 * n, 2000.0 * n**1.5).costs(hermitian=False)
+
+    def factor(self, shift: complex) -> Factor:
+        weights = self.recipe[1] if shift == MASS else self.recipe[0] + shift * self.recipe[1]
+        try:
+            solve = self.solver(*weights.tolist())
+        except Exception as error:
+            error.add_note(f"raised by linear_solver(alpha, beta) for {tuple(weights.tolist())}")
+            raise
+        if not callable(solve):
+            raise TypeError(
+                f"linear_solver(alpha, beta) must return a function, not {type(solve).__name__}"
+            )
+        return _Supplied(*shifted(self.side, shift), solve, self.doubts)
+
+
+class _Supplied(Factor):
+    def __init__(
+        self, matrix: Any, hermitian: bool, solve: Callable[..., Any], doubts: list[str]
+    ) -> None:
+        super().__init__(matrix)
+        self.dtype, self._solve = common_type(matrix, np.empty(0)), solve
+        self.definite = apparent_sign(matrix) if hermitian else 0
+        self._doubts, self._checked = doubts, False
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        x = np.asarray(self._solve(block.copy()))
+        if x.shape != block.shape and (x.shape, block.shape[1]) != ((len(block),), 1):
+            raise ValueError(f"linear_solver returned shape {x.shape} for a {block.shape} block")
+        if not np.isfinite(x).all():
+            raise LinAlgError("linear_solver returned NaN or infinity")
+        x = x.real if self.dtype.kind == "f" else x
+        x = np.array(x.reshape(block.shape), self.dtype, order="C")
+        if not self._checked:
+            self._checked = True
+            self._check(x, block)
+        return x
+
+    def _check(self, x: np.ndarray, block: np.ndarray) -> None:
+        gap, size = frobenius(multiply(self.matrix, x) - block), frobenius(block)
+        if gap > 0.5 * size + 1e-10 * norm_bound(self.matrix) * frobenius(x):
+            self._doubts.append(
+                "linear_solver(alpha, beta) does not solve with alpha·A + beta·E, or on the right "
+                f"with alpha·Bᴴ + beta·Fᴴ: its result leaves a residual of {gap / size:.1e}"
+            )
+
+    def is_singular(self) -> bool:
+        """It is for the user's solver to say so, with a LinAlgError."""
+        return False

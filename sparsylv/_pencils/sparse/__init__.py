@@ -1,0 +1,1 @@
+"""Sparse orderings and factorizations."""

@@ -1,0 +1,122 @@
+"""The symbolic factorization that all shifts of a pencil share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._kernels import symbolic
+from ..._kernels.multifrontal import Fronts
+
+_STRETCH = 4e9  # flops
+_SLACK = 32  # explicit zeros that cost less than the overhead of one more supernode
+
+
+@dataclass(frozen=True)
+class EliminationTree:
+    """A postordered elimination order, and the size of the Cholesky factor that it gives."""
+
+    order: np.ndarray
+    parent: np.ndarray
+    border: np.ndarray  # entries below the diagonal, by column
+
+    @property
+    def entries(self) -> int:
+        return int(self.border.sum()) + len(self.border)
+
+    @property
+    def flops(self) -> float:
+        return float(np.square(self.border + 1.0).sum())
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The supernodes of a factor, and the workspace that computing and using it takes."""
+
+    fronts: Fronts
+    stack: int  # entries
+    largest_front: int
+    flops: np.ndarray  # of a Cholesky factorization, by supernode
+
+    @property
+    def entries(self) -> int:
+        return int(self.fronts.panel_start[-1])
+
+    @cached_property
+    def stretches(self) -> list[int]:
+        """The supernodes at which a factorization returns to Python, where Ctrl-C is answered."""
+        stops = np.flatnonzero(np.diff(np.cumsum(self.flops) // _STRETCH)) + 1
+        return [0, *stops.tolist(), len(self.flops)]
+
+    @cached_property
+    def unmoved(self) -> np.ndarray:
+        """The pivots of a sweep that exchanges no rows."""
+        return np.arange(len(self.fronts.order))
+
+
+def inverse(permutation: np.ndarray) -> np.ndarray:
+    """The inverse of a permutation."""
+    result = np.empty(len(permutation), np.int64)
+    result[permutation] = np.arange(len(permutation))
+    return result
+
+
+def elimination_tree(graph: Any, order: np.ndarray) -> EliminationTree:
+    """Analyse the elimination of a symmetric CSR pattern in the given order."""
+    n = len(order)
+    pattern = graph.indptr, graph.indices
+    order = order.astype(np.int64)
+    parent, position = _zeros(n), _zeros(n + 1)
+    symbolic.elimination_tree(*pattern, order, inverse(order), parent, _zeros(n))
+    symbolic.postorder(parent, _zeros(n + 1), position)
+    position[n] = n
+    moved = inverse(position[:n])
+    order, parent, border = order[moved], position[parent[moved]], _zeros(n + 1)
+    latest, top = np.arange(n + 1), np.arange(n + 1)
+    symbolic.border_sizes(*pattern, order, inverse(order), parent, latest, top, border)
+    return EliminationTree(order, parent, border[:n])
+
+
+def analyse(graph: Any, tree: EliminationTree) -> Analysis:
+    """Merge the tree's columns into supernodes and lay out their storage."""
+    n = len(tree.order)
+    width, head = np.ones(n, np.int64), _zeros(n)
+    symbolic.amalgamate(tree.parent, tree.border, _SLACK, width, _zeros(n), head)
+    heads = np.flatnonzero(head == np.arange(n))
+    count = len(heads)
+    number = np.full(n + 1, count)
+    number[heads] = np.arange(count)
+    number[:n] = number[head]
+    moved = np.argsort(head, kind="stable")
+    order, owner, parent = tree.order[moved], number[moved], number[tree.parent[heads]]
+    rank = inverse(order)
+
+    width, border = width[heads], tree.border[heads]
+    height = width + border
+    row_start = _starts(height)
+    rows, cursor, seen = _zeros(row_start[-1]), row_start.copy(), np.full(count, -1)
+    symbolic.front_rows(graph.indptr, graph.indices, order, rank, owner, parent, cursor, seen, rows)
+    slot = _zeros(count)
+    stack = symbolic.stack_slots(parent, border**2, _zeros(count + 1), _zeros(count + 1), slot)
+    fronts = Fronts(
+        order=order,
+        rank=rank,
+        first=_starts(width),
+        row_start=row_start,
+        rows=rows,
+        panel_start=_starts(width * height),
+        child_start=_starts(np.bincount(parent)),
+        children=np.argsort(parent, kind="stable"),
+        slot=slot,
+    )
+    flops = (height.astype(float) ** 3 - border.astype(float) ** 3) / 3
+    return Analysis(fronts, stack, int(height.max()), flops)
+
+
+def _zeros(count: int) -> np.ndarray:
+    return np.zeros(count, np.int64)
+
+
+def _starts(sizes: np.ndarray) -> np.ndarray:
+    return np.concatenate([_zeros(1), np.cumsum(sizes)])

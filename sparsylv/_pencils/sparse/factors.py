@@ -1,0 +1,263 @@
+"""Factorizations of one matrix: multifrontal, SuperLU and dense."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import LinearOperator, splu
+
+from ..._base.machine import interruptible, side_by_side, stop_if_abandoned, workers
+from ..._base.matrices import EPS, frobenius, noise
+from ..._equations.structure import diagonal_sign
+from ..._kernels import multifrontal, sweeps
+from ..._kernels.lanes import NARROW, WIDE, WIDTH
+from ..._lowrank.tall import multiply
+from .analysis import Analysis
+
+_STABLE = 40 * EPS  # the componentwise backward error that a solve must reach
+_TOGETHER = 16  # columns that are solved together, or as many more as fit the cache
+_CACHE = 2**18  # bytes
+
+
+class Factor:
+    """Solves with one matrix.
+
+    Attributes
+    ----------
+    dtype : numpy.dtype
+        Of the matrix, and of the blocks that `solve` takes.
+    definite : int
+        +1 or −1 if the matrix is Hermitian definite with that sign, else 0. A factorization
+        proves it; other solvers go by appearances.
+    """
+
+    definite = 0
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.dtype = np.dtype(matrix.dtype)
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        """M⁻¹ block, for a block stored by rows or by columns; the result is stored by rows.
+
+        An iterative solver may stop at the relative residual `tol`.
+        """
+        raise NotImplementedError
+
+    def apply_inverse(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        """`solve` for a block of any type; to a real matrix, a complex column is two."""
+        if block.dtype == self.dtype and block.flags.f_contiguous and block.flags.writeable:
+            return self.solve(block, tol)
+        block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
+        return self.solve(block.view(self.dtype), tol).view(block.dtype)
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        """M⁻ᵀ block. Only factorizations offer this."""
+        raise NotImplementedError
+
+    def is_singular(self) -> bool:
+        """Whether M is singular to working precision, however its rows and columns are scaled.
+
+        Inverse iteration finds the x for which M x cancels most, beside |M| |x|.
+        """
+        sizes = abs(self.matrix)
+        x = noise(sizes.shape[0], 1).astype(self.dtype)
+        uneven = 1 + x / 4  # or a row that is a multiple of another would get a consistent image
+        for _ in range(2):
+            rows = multiply(sizes, abs(x))
+            image = rows * np.where(x.real < 0, -uneven, uneven)
+            x = self.solve(image)
+            if not np.isfinite(x).all():
+                return True
+            size = abs(x).max()
+            x = x / size
+        # Only the second step counts: the first has fitted x to the scales of the columns.
+        growth = np.divide(multiply(sizes, abs(x)), rows, np.zeros_like(rows), where=rows > 0)
+        return bool(growth.max() > 0.01 / EPS / size)
+
+
+def apparent_sign(matrix: Any) -> int:
+    """The sign of a Hermitian matrix, if a few of its Rayleigh quotients agree on one; else 0."""
+    if not isinstance(matrix, LinearOperator):
+        return diagonal_sign(matrix)
+    probe = noise(matrix.shape[0], 4)
+    return diagonal_sign(probe.T @ multiply(matrix, probe))
+
+
+def row_scales(matrix: Any) -> np.ndarray:
+    """Powers of two that bring each row's sum to about 1, so that pivoting ignores units."""
+    return np.ldexp(1.0, -np.frexp(abs(matrix).sum(axis=1))[1].clip(-1000, 1000))
+
+
+class Multifrontal(Factor):
+    """Cholesky, for `sign` = ±1, or else LU that pivots within supernodes."""
+
+    def __init__(self, matrix: Any, analysis: Analysis, sign: int) -> None:
+        super().__init__(matrix)
+        self.definite, self.analysis = sign, analysis
+        n, fronts = matrix.shape[0], analysis.fronts
+        scales = np.full(n, float(sign)) if sign else row_scales(matrix)
+        data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+        rows = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        columns = rows.conj(copy=False) if sign else rows.tocsc()
+        self.scales, self.pivots = scales[fronts.order], np.arange(n)
+        self.L = np.zeros(analysis.entries, self.dtype)
+        self.U = self.L if sign else np.zeros(analysis.entries, self.dtype)
+        arguments = (
+            *((M.indptr, M.indices, M.data) for M in (columns, rows)),
+            bool(sign),
+            self.L,
+            self.U,
+            self.pivots,
+            np.empty(analysis.stack, self.dtype),
+            np.empty(2 * n + 1, np.int32),
+        )
+        for begin, end in pairwise(analysis.stretches):
+            stop_if_abandoned()
+            if not multifrontal.factor(fronts, begin, end, *arguments):
+                raise LinAlgError("no usable pivot")
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        unmoved = self.analysis.unmoved
+        return self._sweeps(block, self.scales, (self.L, self.pivots), (self.U, unmoved))
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        if self.definite:
+            return self.solve(block.conj()).conj()
+        unmoved, ones = self.analysis.unmoved, np.ones_like(self.scales)
+        x = self._sweeps(block, ones, (self.U, unmoved), (self.L, self.pivots))
+        x *= self.scales[self.analysis.fronts.rank, None]
+        return x
+
+    def _sweeps(self, block: np.ndarray, scales: np.ndarray, down: Any, up: Any) -> np.ndarray:
+        """`down` and `up` are the panels and the pivots of the two sweeps."""
+        fronts, (n, k) = self.analysis.fronts, block.shape
+        result, strips = np.empty((n, k), self.dtype), -(-k // WIDTH)
+        parallel = self.analysis.entries * strips > 6e5 and workers() > 1
+        wide = self.dtype.kind == "f" and strips > (3 if parallel else 1)
+        span = WIDE if wide else NARROW
+        width = len(span)
+        strips = -(-k // width)
+        most = max(_TOGETHER // width, _CACHE // (n * width * self.dtype.itemsize))
+        together = max(1, min(most, -(-strips // 2) if parallel else strips))
+        transposed = not block.flags.c_contiguous
+        # With U = Lᴴ, solving Lᵀ x̄ = ȳ needs no conjugate of the factor.
+        conjugate = self.definite and self.dtype.kind == "c"
+
+        def sweep(strip: int) -> None:
+            x = np.empty((min(together, strips - strip), n, width), self.dtype)
+            work = np.empty(width * self.analysis.largest_front, self.dtype)
+            sweeps.pack(
+                span,
+                block.T if transposed else block,
+                transposed,
+                fronts.order,
+                scales,
+                strip * width,
+                x,
+            )
+            sweeps.forward(span, fronts, *down, x, work)
+            if conjugate:
+                np.conjugate(x, out=x)
+            sweeps.backward(span, fronts, *up, x, work)
+            if conjugate:
+                np.conjugate(x, out=x)
+            sweeps.unpack(span, x, fronts.rank, strip * width, result)
+
+        side_by_side(sweep, range(0, strips, together), parallel)
+        return result
+
+
+class Refined(Factor):
+    """A factorization with some growth, repaired by one step of iterative refinement."""
+
+    def __init__(self, inner: Factor) -> None:
+        super().__init__(inner.matrix)
+        self.inner = inner
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        x = self.inner.solve(block)
+        return x + self.inner.solve(block - multiply(self.matrix, x))
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        x = self.inner.solve_transposed(block)
+        return x + self.inner.solve_transposed(np.ascontiguousarray(block - self.matrix.T @ x))
+
+
+class Pivoted(Factor):
+    """SuperLU with full partial pivoting, and an ordering of its own that allows for that."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix)
+        self.scales = row_scales(matrix)[:, None]
+        try:
+            balanced = (matrix * self.scales).tocsc()
+            self.lu = interruptible(lambda: splu(balanced), balanced.nnz > 1e5)
+        except RuntimeError as error:
+            raise LinAlgError(str(error)) from None
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        return np.ascontiguousarray(self.lu.solve(block * self.scales))
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self.lu.solve(block, "T") * self.scales)
+
+
+class Dense(Factor):
+    """LAPACK's Cholesky where that works, and its LU otherwise."""
+
+    def __init__(self, matrix: np.ndarray, hermitian: bool) -> None:
+        super().__init__(matrix)
+        potrf, getrf = get_lapack_funcs(("potrf", "getrf"), (matrix,))
+        sign = diagonal_sign(matrix) if hermitian else 0
+        self.scales: Any = sign
+        self.parts: list[np.ndarray]
+        *self.parts, failed = potrf(sign * matrix) if sign else (True,)
+        if failed:
+            sign, self.scales = 0, row_scales(matrix)[:, None]
+            *self.parts, failed = getrf(matrix * self.scales)
+        if failed:
+            raise LinAlgError("no usable pivot")
+        self.definite = sign
+        self.substitute = get_lapack_funcs("potrs" if sign else "getrs", (matrix,))
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        parts = self.parts if self.definite else (self.parts[0], self.parts[1].copy())
+        return np.ascontiguousarray(self.substitute(*parts, block * self.scales)[0])
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        if self.definite:
+            return self.solve(block.conj()).conj()
+        x = self.substitute(self.parts[0], self.parts[1].copy(), block, trans=1)[0]
+        return np.ascontiguousarray(x * self.scales)
+
+
+def sparse_factor(matrix: Any, analysis: Analysis, hermitian: bool) -> Factor:
+    """The fastest factorization that is backward stable for this matrix.
+
+    Cholesky always is. LU with restricted pivoting has to prove it on a probe.
+    """
+    sign = diagonal_sign(matrix) if hermitian else 0
+    for attempt in (sign, 0) if sign else (0,):
+        try:
+            factor = Multifrontal(matrix, analysis, attempt)
+        except LinAlgError:
+            continue
+        if attempt or _is_stable(factor):
+            return factor
+        if _is_stable(Refined(factor)):
+            return Refined(factor)
+        del factor
+    return Pivoted(matrix)
+
+
+def _is_stable(factor: Factor) -> bool:
+    sizes = abs(factor.matrix)
+    probe = noise(sizes.shape[0], 1)
+    b = (multiply(sizes, np.ones_like(probe)) * probe).astype(factor.dtype)
+    x = factor.solve(b)
+    errors = abs(b - multiply(factor.matrix, x)) / (multiply(sizes, abs(x)) + abs(b))
+    return frobenius(errors) <= _STABLE * np.sqrt(len(b))

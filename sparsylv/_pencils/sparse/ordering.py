@@ -1,0 +1,77 @@
+"""The choice of a fill-reducing order.
+
+Two are quick to compute: minimum degree, which suits irregular graphs, and dissection by level
+sets, which on an even mesh is as good as METIS's. That takes five times as long as either, and
+repays it where separators are large, as in 3D.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymetis
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
+
+from ..._base.machine import side_by_side
+from ..._kernels.dissection import dissect
+from .analysis import EliminationTree, elimination_tree, inverse
+
+# Nominal seconds that METIS saves over a whole solve: it halves the flops of some eight
+# factorizations, and takes a quarter off the entries that they and fifty solves go through.
+_SAVED_BY_FLOP = 6.5e-11
+_SAVED_BY_ENTRY = 1e-8
+_SMALL = 8000  # unknowns, below which the second quick order gains less than it costs
+
+
+def best_tree(graph: Any) -> EliminationTree:
+    """Order a symmetric pattern that includes its diagonal."""
+    quick = [_minimum_degree, _level_sets][: 1 if graph.shape[0] < _SMALL else 2]
+    trees = side_by_side(lambda order: elimination_tree(graph, order(graph)), quick)
+    tree = min(trees, key=_saving)
+    if _saving(tree) > 3e-6 * graph.shape[0] + 3e-7 * graph.nnz:  # what METIS takes
+        return min(tree, elimination_tree(graph, _metis(graph)), key=_saving)
+    return tree
+
+
+def _saving(tree: EliminationTree) -> float:
+    return _SAVED_BY_FLOP * tree.flops + _SAVED_BY_ENTRY * tree.entries
+
+
+def _level_sets(graph: Any) -> np.ndarray:
+    kind = np.int32 if graph.shape[0] < 2**27 else np.int64  # marks count to a multiple of n
+    order = np.arange(graph.shape[0], dtype=kind)
+    dissect(graph.indptr, graph.indices, order, np.zeros((5, len(order)), kind))
+    return order
+
+
+def _metis(graph: Any) -> np.ndarray:
+    edges = graph - sp.eye_array(graph.shape[0], dtype=np.int8, format="csr")
+    if not edges.nnz:
+        return np.arange(graph.shape[0])
+    adjacency = pymetis.CSRAdjacency(edges.indptr.astype(np.int64), edges.indices.astype(np.int64))
+    options = pymetis.Options(niter=1, seed=1)
+    return np.asarray(pymetis.nested_dissection(adjacency, options=options)[0])
+
+
+def _minimum_degree(graph: Any) -> np.ndarray:
+    """SuperLU's ordering, had from an incomplete factorization that drops everything.
+
+    Nearly full rows would make it quadratic, so they go last without it.
+    """
+    crowded = np.diff(graph.indptr) > max(100, 10 * np.sqrt(graph.shape[0]))
+    others = np.flatnonzero(~crowded)
+    if len(others) > 1:
+        upper = sp.triu(graph[others][:, others] if crowded.any() else graph, 1, format="csc")
+        trivial = upper * 1e-30 + sp.eye_array(len(others), format="csc")
+        factor = spilu(
+            trivial,
+            drop_tol=1.0,
+            fill_factor=1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True, "Equil": False},
+        )
+        others = others[inverse(factor.perm_c)]
+    return np.concatenate([others, np.flatnonzero(crowded)])

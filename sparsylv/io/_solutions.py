@@ -1,0 +1,179 @@
+"""Saved solutions, format version 1.
+
+Each holds the arrays `X`; or `U`, `D` and, where it differs from U, `V`; or `X1`, `X2`, … for
+several unknowns. A JSON text, `sparsylv`, lists them and holds the rest of the `Solution`. An
+.npz or .mat file also has `format_version`, `residual` and `method` as plain members. Matrix
+Market has one file for each array, with the JSON text as a comment in each.
+"""
+
+import json
+import os
+import secrets
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from .._driver.solution import Solution
+from .._lowrank import LowRank
+from ._reading import contents
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz", ".mat", ".mtx")
+_COMMENT = "sparsylv "
+
+
+def _arrays(X: Any) -> dict[str, np.ndarray]:
+    if isinstance(X, LowRank):
+        X._require_whole("saving")
+        return {"U": X.U, "D": X.D} | ({} if X.V is X.U else {"V": X.V})
+    if isinstance(X, tuple):
+        return {f"X{number}": part for number, part in enumerate(X, 1)}
+    return {"X": X}
+
+
+def require_known_suffix(path: Path) -> None:
+    """Raise ValueError unless the name says which format to write."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"cannot write {path}: its name must end in {', '.join(SUFFIXES)}")
+
+
+def part_path(path: Path, name: str) -> Path:
+    """The Matrix Market file of one array: out.mtx for X, and out.U.mtx for U."""
+    return path if name == "X" else path.with_suffix(f".{name}{path.suffix}")
+
+
+def write_atomically(writers: dict[Path, Callable[[IO[bytes]], object]]) -> None:
+    """Write each file beside its place, and move them there only when all are complete."""
+    drafts = {path: path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp") for path in writers}
+    try:
+        for path, write in writers.items():
+            with drafts[path].open("xb") as stream:
+                write(stream)
+                stream.flush()
+                os.fsync(stream.fileno())
+        for path, draft in drafts.items():
+            draft.replace(path)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+
+
+def save(path: Path, solution: Solution) -> list[Path]:
+    """Write a solution, and return the files."""
+    require_known_suffix(path)
+    if not path.parent.exists():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
+    arrays = _arrays(solution.X)
+    record = json.dumps(
+        {
+            "format_version": FORMAT_VERSION,
+            "id": secrets.token_hex(8),
+            "arrays": {name: [list(M.shape), M.dtype.name] for name, M in arrays.items()},
+            "residual": solution.residual,
+            "method": solution.method,
+            "iterations": solution.iterations,
+            "history": solution.history,
+            "timings": solution.timings,
+            "notes": solution.notes,
+            "shifts": [[s.real, s.imag, t.real, t.imag] for s, t in solution.shifts],
+        }
+    )
+    members: dict[str, Any] = {**arrays, "format_version": FORMAT_VERSION, "sparsylv": record}
+    members |= {"residual": solution.residual, "method": solution.method}
+    writers: dict[Path, Callable[[IO[bytes]], object]]
+    if path.suffix.lower() == ".npz":
+        writers = {path: lambda stream: np.savez(stream, **members)}
+    elif path.suffix.lower() == ".mat":
+        if max(M.nbytes for M in arrays.values()) >= 2**31:
+            raise ValueError(f"cannot write {path}: a .mat file holds 2 GiB an array; use .npz")
+        writers = {path: lambda stream: scipy.io.savemat(stream, members)}
+    else:
+        writers = {part_path(path, n): partial(_write_text, M, record) for n, M in arrays.items()}
+    write_atomically(writers)
+    return list(writers)
+
+
+def _write_text(matrix: np.ndarray, record: str, stream: IO[bytes]) -> None:
+    """The format allows lines of 1,024 characters, which C readers rely on."""
+    matrix = matrix.reshape(len(matrix), -1) if matrix.ndim != 2 else matrix
+    lines = [
+        f"%%MatrixMarket matrix array {'complex' if matrix.dtype.kind == 'c' else 'real'} general"
+    ]
+    lines += [f"%{_COMMENT}{record[k : k + 900]}|" for k in range(0, len(record), 900)]
+    stream.write("\n".join([*lines, "{} {}\n".format(*matrix.shape)]).encode())
+    for column in matrix.T:
+        values = np.column_stack([column.real, column.imag]) if matrix.dtype.kind == "c" else column
+        row = " ".join(["%.16e"] * values.ndim) + "\n"
+        stream.write((row * len(column) % tuple(values.ravel().tolist())).encode())
+
+
+def _comment(path: Path) -> str:
+    pieces = []
+    with path.open(encoding="utf-8-sig", errors="replace") as stream:
+        for line in stream:
+            if not line.startswith("%"):
+                break
+            pieces += (
+                [line.rstrip()[len(_COMMENT) + 1 : -1]] if line[1:].startswith(_COMMENT) else []
+            )
+    return "".join(pieces)
+
+
+def _record(text: Any, path: Path) -> dict[str, Any]:
+    try:
+        record: dict[str, Any] = json.loads(str(np.ravel(text)[0]))
+        version = record["format_version"]
+    except (ValueError, KeyError, IndexError, TypeError):
+        raise ValueError(f"{path} is no saved solution; read_matrix reads plain matrices") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}, which needs a newer sparsylv")
+    return record
+
+
+def _text_members(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    found = [file for name in ("X", "U", "X1") if (file := part_path(path, name)).exists()]
+    if len(found) > 1:
+        raise ValueError(f"{found[0]} and {found[1]} are different solutions; remove one")
+    text = _comment(found[0] if found else path)
+    record, members = _record(text, path), {}
+    base = (
+        path
+        if found[0] != path or "X" in record["arrays"]
+        else path.with_suffix("").with_suffix(path.suffix)
+    )
+    for name in record["arrays"]:
+        if _comment(file := part_path(base, name)) != text:
+            raise ValueError(f"{file} belongs to another solution than {found[0]}")
+        members[name] = contents(file)[""]
+    return record, members
+
+
+def load(path: Path) -> Solution:
+    """Read a solution back."""
+    if path.suffix.lower() == ".mtx":
+        record, members = _text_members(path)
+    else:
+        members = contents(path)
+        record = _record(members.get("sparsylv"), path)
+    try:
+        arrays = {
+            name: np.array(members[name], dtype, order="C").reshape(shape)
+            for name, (shape, dtype) in record["arrays"].items()
+        }
+        X = LowRank(**arrays) if "U" in arrays else arrays.get("X", tuple(arrays.values()))
+        return Solution(
+            X,
+            residual=record["residual"],
+            method=record["method"],
+            iterations=record["iterations"],
+            history=tuple(record["history"]),
+            timings=record["timings"],
+            notes=tuple(record["notes"]),
+            shifts=tuple((complex(a, b), complex(c, d)) for a, b, c, d in record["shifts"]),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is a damaged solution file ({error!r})") from None

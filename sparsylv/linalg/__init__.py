@@ -1,0 +1,109 @@
+"""SciPy's three dense solvers, with its signatures, signs and result types, and a checked answer.
+
+Leading dimensions are a batch and broadcast against each other. Sparse matrices are accepted.
+The functions can be called inside ``@numba.njit`` code, with two-dimensional arrays.
+
+Each raises `sparsylv.SingularEquationError` where there is no unique solution, and warns with
+`sparsylv.AccuracyWarning` where conditioning keeps the relative residual above 1e-10 (1e-4 in
+single precision). In a batch, the message names the index.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+
+from .._kernels.small import DISCRETE_LYAPUNOV, LYAPUNOV, SYLVESTER
+from ._batch import compiled_solver, solve_dense
+
+__all__ = ["solve_continuous_lyapunov", "solve_discrete_lyapunov", "solve_sylvester"]
+
+
+def solve_sylvester(a: Any, b: Any, q: Any) -> np.ndarray:
+    """A X + X B = Q.
+
+    Parameters
+    ----------
+    a : (..., m, m) array_like
+    b : (..., n, n) array_like
+    q : (..., m, n) array_like
+
+    Returns
+    -------
+    x : (..., m, n) ndarray
+
+    Examples
+    --------
+    >>> x = solve_sylvester([[2, 1], [0, 3]], [[4, 2], [1, 3]], [[1, 0], [0, -1]])
+    >>> (280 * x).round(9)
+    array([[ 47.,  -9.],
+           [  7., -49.]])
+    """
+    return solve_dense(SYLVESTER, a, b, q)
+
+
+def solve_continuous_lyapunov(a: Any, q: Any) -> np.ndarray:
+    """A X + X Aᴴ = Q.
+
+    This is SciPy's sign; `sparsylv.Lyapunov` has Q on the other side.
+
+    Parameters
+    ----------
+    a, q : (..., n, n) array_like
+
+    Returns
+    -------
+    x : (..., n, n) ndarray
+        Exactly Hermitian if q is Hermitian.
+    """
+    return solve_dense(LYAPUNOV, a, a, q)
+
+
+def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> np.ndarray:
+    """A X Aᴴ − X + Q = 0.
+
+    Parameters
+    ----------
+    a, q : (..., n, n) array_like
+    method : {"direct", "bilinear"}, optional
+        Accepted as in SciPy, and without effect: the Schur method used here is as accurate as
+        the first and faster than either.
+
+    Returns
+    -------
+    x : (..., n, n) ndarray
+        In double precision, as in SciPy; exactly Hermitian if q is Hermitian.
+    """
+    if method is not None and str(method).lower() not in ("direct", "bilinear"):
+        raise ValueError(f'method must be "direct", "bilinear" or None, not {method!r}')
+    return solve_dense(DISCRETE_LYAPUNOV, a, a, q)
+
+
+@overload(solve_sylvester)
+def _compiled_sylvester(a: Any, b: Any, q: Any) -> Any:
+    solve = compiled_solver(SYLVESTER, a, b, q)
+
+    def call(a: Any, b: Any, q: Any) -> Any:
+        return solve(a, b, q)
+
+    return call
+
+
+@overload(solve_continuous_lyapunov)
+def _compiled_lyapunov(a: Any, q: Any) -> Any:
+    solve = compiled_solver(LYAPUNOV, a, a, q)
+
+    def call(a: Any, q: Any) -> Any:
+        return solve(a, a, q)
+
+    return call
+
+
+@overload(solve_discrete_lyapunov)
+def _compiled_discrete_lyapunov(a: Any, q: Any, method: Any = None) -> Any:
+    solve = compiled_solver(DISCRETE_LYAPUNOV, a, a, q)
+
+    def call(a: Any, q: Any, method: Any = None) -> Any:
+        return solve(a, a, q)
+
+    return call

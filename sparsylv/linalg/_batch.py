@@ -1,0 +1,141 @@
+"""Dense equations in SciPy's form: batches in compiled code, and the doubtful ones by `solve`."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.sparse as sp
+from numba.core.errors import TypingError
+from numba.extending import register_jitable
+from numba.np.numpy_support import as_dtype
+
+from .._base.inputs import as_array, float_type
+from .._base.machine import require_memory, side_by_side
+from .._driver.prepared import Prepared
+from .._equations import DiscreteLyapunov, Lyapunov, Sylvester
+from .._kernels.small import DISCRETE_LYAPUNOV, LYAPUNOV, SYLVESTER, solve_batch
+
+_SMALL = 64  # past this size, a single equation gains from what `solve` knows about structure
+_TASK = 2e6  # work for one task, in units of (n + 10)³
+_LAPACK_TYPES = frozenset(map(np.dtype, "fdFD"))
+
+
+def solve_dense(kind: int, a: Any, b: Any, q: Any) -> np.ndarray:
+    """The solution of one equation or of a batch."""
+    A, C = _matrices(a, "a"), _matrices(q, "q")
+    B = _matrices(b, "b") if kind == SYLVESTER else A
+    m, n = _shape_of_x(A, B, C)
+    dtype = _result_type(kind, A.dtype, B.dtype, C.dtype)
+    if A.ndim == B.ndim == C.ndim == 2:
+        if max(m, n) > _SMALL or not m * n:
+            return _by_solve(kind, A, B, C, dtype, "")
+        X, doubtful = np.empty((1, m, n), dtype), np.empty(1, bool)
+        stacks = (np.array(M, dtype, order="C", ndmin=3) for M in (A, B, C))
+        solve_batch(kind, *stacks, np.zeros((1, 3), np.int64), X, doubtful)
+        return _by_solve(kind, A, B, C, dtype, "") if doubtful[0] else X[0]
+    return _solve_stack(kind, (A, B, C), dtype)
+
+
+def _solve_stack(kind: int, inputs: tuple[np.ndarray, ...], dtype: np.dtype) -> np.ndarray:
+    batches, (m, n) = [M.shape[:-2] for M in inputs], inputs[2].shape[-2:]
+    try:
+        batch = np.broadcast_shapes(*batches)
+    except ValueError:
+        shown = batches if kind == SYLVESTER else batches[1:]
+        raise ValueError(f"the batch shapes of the arguments, {shown}, do not broadcast") from None
+    count = math.prod(batch)
+    require_memory(count * (m * n * dtype.itemsize + 32.0), "this batch", "solve it in parts")
+    X, doubtful = np.empty((count, m, n), dtype), np.empty(count, bool)
+    if X.size:
+        A, B, C = (np.require(M, dtype, ["C", "A", "W"]).reshape(-1, *M.shape[-2:]) for M in inputs)
+        numbers = (np.arange(math.prod(shape)).reshape(shape) for shape in batches)
+        picks = np.stack(np.broadcast_arrays(*numbers), axis=-1).reshape(count, 3)
+        length = max(1, int(_TASK / (max(m, n) + 10) ** 3))
+        if len(A) == len(B) == 1:  # a task decomposes them once, so few tasks are best
+            length = max(length, -(-count // 4))
+        side_by_side(
+            lambda part: solve_batch(kind, A, B, C, picks[part], X[part], doubtful[part]),
+            [slice(start, start + length) for start in range(0, count, length)],
+        )
+        for k in np.flatnonzero(doubtful):
+            index = tuple(map(int, np.unravel_index(k, batch)))
+            where = f"batch index {index[0] if len(index) == 1 else index}: "
+            X[k] = _by_solve(kind, A[picks[k, 0]], B[picks[k, 1]], C[picks[k, 2]], dtype, where)
+    return X.reshape(*batch, m, n)
+
+
+def _matrices(value: Any, name: str) -> np.ndarray:
+    """An array of matrices. NaN is looked for later, where the batch index is known."""
+    if type(value) is not np.ndarray or value.dtype not in _LAPACK_TYPES:
+        if sp.issparse(value):
+            require_memory(80.0 * math.prod(value.shape), f"a dense {name}", "use sparsylv.solve")
+        value = as_array(value, name, copy=False, finite=False)
+    return value if value.ndim >= 2 else np.atleast_2d(value)
+
+
+def _shape_of_x(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[int, int]:
+    for name, M in (("a", A), ("b", B)):
+        if M.shape[-1] != M.shape[-2]:
+            raise ValueError(f"{name} must be square, but has shape {M.shape}")
+    shape = A.shape[-1], B.shape[-1]
+    if C.shape[-2:] != shape:
+        raise ValueError(f"q has shape {C.shape}, but the coefficients call for {shape}")
+    return shape
+
+
+def _result_type(kind: int, *dtypes: np.dtype) -> np.dtype:
+    return np.result_type(np.float64 if kind == DISCRETE_LYAPUNOV else np.float32, *dtypes)
+
+
+def _by_solve(
+    kind: int, A: np.ndarray, B: np.ndarray, C: np.ndarray, dtype: Any, where: str
+) -> np.ndarray:
+    """One equation through the front door. `where` begins each of its messages."""
+    try:
+        A, B, C = (as_array(M, name, copy=False) for M, name in zip((A, B, C), "abq", strict=True))
+        C = C.astype(dtype, copy=False)
+        if kind == SYLVESTER:
+            equation: Any = Sylvester(A, B, C)
+        else:
+            equation = Lyapunov(A, -C) if kind == LYAPUNOV else DiscreteLyapunov(A, C)
+        solution = Prepared(equation)._solve(equation, where)
+    except ValueError as error:
+        error.args = (f"{where}{error}",)
+        raise
+    return np.ascontiguousarray(solution.X)
+
+
+def compiled_solver(kind: int, *arguments: Any) -> Any:
+    """``solve(a, b, q)`` for compiled callers, given the Numba types of their arguments."""
+    if not all(isinstance(M, numba.types.Array) and M.ndim == 2 for M in arguments):
+        raise TypingError("in compiled code, the arguments must be two-dimensional arrays")
+    dtype = _result_type(kind, *(float_type(as_dtype(M.dtype), "a matrix") for M in arguments))
+    scalar, result = dtype.type, numba.from_dtype(dtype)[:, ::1]
+
+    @register_jitable
+    def stacked(M: Any) -> Any:
+        stack = np.empty((1, M.shape[0], M.shape[1]), scalar)
+        for i in range(M.shape[0]):
+            for j in range(M.shape[1]):
+                stack[0, i, j] = M[i, j]
+        return stack
+
+    @register_jitable
+    def in_python(a: Any, b: Any, q: Any) -> Any:
+        with numba.objmode(X=result):
+            X = solve_dense(kind, a, b, q)
+        return X
+
+    @register_jitable
+    def solve(a: Any, b: Any, q: Any) -> Any:
+        m, n = q.shape
+        if m * n and a.shape == (m, m) and b.shape == (n, n):
+            X, doubtful = np.empty((1, m, n), scalar), np.empty(1, np.bool_)
+            picks = np.zeros((1, 3), np.int64)
+            solve_batch(picks[0, 0] + kind, stacked(a), stacked(b), stacked(q), picks, X, doubtful)
+            if not doubtful[0]:
+                return X[0]
+        return in_python(a, b, q)
+
+    return solve

@@ -1,0 +1,67 @@
+"""Reductions of tall blocks, and the threads that share them."""
+
+import threading
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from reference import distance, random, run_python
+
+from sparsylv._base.machine import side_by_side
+from sparsylv._lowrank.tall import Space, mix, multiply
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize(("rows", "columns"), [(5, 9), (301, 1), (777, 7), (2500, 33), (20001, 26)])
+def test_products_and_reductions(rng, rows, columns, complex_):
+    M = sp.csr_array(sp.diags_array([1.0, -3, 2], offsets=[-2, 0, 1], shape=(rows, rows)))
+    U, B = random(rng, rows, columns, complex_=complex_), random(rng, rows, 3)
+    S, products = np.hstack([B, M @ U, U]), [(None, B), (M, U), (None, U)]
+    R = Space(rows).triangle(*products)
+    assert distance(multiply(M, U), M @ U) < 1e-15
+    assert distance(Space(rows).gram(*products), S.conj().T @ S) < 1e-14
+    assert distance(R.conj().T @ R, S.conj().T @ S) < 1e-14
+    small = random(rng, S.shape[1], 29)
+    assert distance(mix(S, small), S @ small) < 1e-15
+    assert not np.tril(R, -1).any()
+
+
+@pytest.mark.parametrize("smallest", [1e-100, 1e-250, 0.0])
+def test_each_column_keeps_its_accuracy(rng, smallest):
+    """Columns that live on a few rows, and a last one that is the sum of the others."""
+    S = random(rng, 9000, 12) * np.exp(-abs(np.arange(9000)[:, None] - 700 * np.arange(12)) / 5)
+    S[:, -1] = S[:, :-1].sum(axis=1)
+    scales = np.append(10.0 ** -np.arange(0, 99, 9), 1.0)
+    R = Space(9000).triangle((None, S * scales), (None, smallest * S[:, :1]))
+    assert np.linalg.norm(R[:, :12] / scales @ np.append(np.ones(11), -1)) < 1e-13
+    assert np.linalg.norm(R[:, 12] / (smallest or 1)) == pytest.approx(
+        np.linalg.norm(S[:, 0]) * bool(smallest), rel=1e-13
+    )
+
+
+def test_processors_with_narrower_vectors(tmp_path):
+    code = """
+        import numpy as np
+        from sparsylv._kernels.tiles import SIDE
+        from sparsylv._lowrank.tall import Space
+        S = np.random.default_rng(0).standard_normal((1001, 30))
+        R, G = Space(1001).triangle((None, S)), Space(1001).gram((None, S))
+        print(SIDE, np.allclose([R.T @ R, G], S.T @ S, rtol=0, atol=1e-11))
+    """
+    output = run_python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=tmp_path)
+    assert output.split() == ["4", "True"]
+
+
+def test_the_first_failing_item_gives_the_error():
+    later_failed, before = threading.Event(), set(threading.enumerate())
+
+    def work(item):
+        if item == 0:
+            later_failed.wait(1)
+        later_failed.set()
+        raise ValueError(item)
+
+    with pytest.raises(ValueError, match="0"):
+        side_by_side(work, range(4))
+    assert side_by_side(lambda item: item**2, range(7)) == [0, 1, 4, 9, 16, 25, 36]
+    assert set(threading.enumerate()) <= before

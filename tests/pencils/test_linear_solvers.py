@@ -1,0 +1,142 @@
+import numpy as np
+import pyamg
+import pytest
+import scipy.sparse as sp
+from models import assert_solves, model
+from reference import KINDS, equation_of, gramian_residual, lyapunov_residual, residual_of
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
+
+import sparsylv as sv
+from sparsylv import gallery
+from sparsylv._pencils import build
+from sparsylv._pencils.backends import amg, iterative
+from sparsylv.methods import AMG
+
+
+@pytest.fixture
+def inner_steps(monkeypatch):
+    steps, solve = [], iterative.IterativeFactor.solve
+
+    def counting(factor, *arguments):
+        x = solve(factor, *arguments)
+        steps.append(factor.steps)
+        return x
+
+    monkeypatch.setattr(iterative.IterativeFactor, "solve", counting)
+    return steps
+
+
+@pytest.mark.parametrize("name", ["heat", "flow", "complex"])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", ["adi", "rational-krylov"])
+def test_amg(rng, method, kind, name, inner_steps):
+    data = model(rng, kind, name, sizes=(20, 17))
+    assert_solves(kind, data, method=method, linear_solver="amg")
+    assert inner_steps
+
+
+def test_amg_builds_once_relaxes_and_leaves_the_random_state(inner_steps, monkeypatch):
+    built, prolongators = [], amg._prolongators
+    monkeypatch.setattr(amg, "_prolongators", lambda *a: built.append(1) or prolongators(*a))
+    A, E, B = gallery.heat3d(18)
+    state = np.random.get_state()[1:3]  # noqa: NPY002
+    solution = sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), linear_solver="amg")
+    assert gramian_residual(A, E, B, solution.X.factor()) <= 1e-10
+    assert built == [1]
+    steps = inner_steps[-solution.iterations :]
+    assert max(steps) <= 20
+    assert sum(steps[-5:]) < sum(steps[:5]) / 2
+    assert all(map(np.array_equal, state, np.random.get_state()[1:3]))  # noqa: NPY002
+
+
+def test_rigid_body_modes_help_elasticity(inner_steps):
+    K, modes = pyamg.gallery.linear_elasticity((40, 40))
+    B, totals = np.ones((K.shape[0], 1)), []
+    for solver in ("amg", AMG(near_null_space=modes, block_size=2)):
+        inner_steps.clear()
+        X = sv.solve(sv.Lyapunov(-K, sv.LowRank(B)), linear_solver=solver, tol=1e-8).X
+        assert gramian_residual(-K, None, B, X.factor()) <= 1e-8
+        totals.append(max(inner_steps))
+    assert totals[1] < totals[0] / 2
+    with pytest.raises(ValueError, match="near_null_space has 5 rows"):
+        sv.solve(sv.Lyapunov(-K, sv.LowRank(B)), linear_solver=AMG(np.ones(5)))
+
+
+@pytest.mark.parametrize(
+    ("model", "k", "expected"),
+    [(gallery.heat2d, 300, "DirectBackend"), (gallery.heat3d, 45, "AMGBackend")],
+)
+def test_auto_chooses_by_predicted_fill(model, k, expected):
+    A, E, B = model(k)
+    pencil = build.pencil_for(sv.Lyapunov(A, sv.LowRank(B), E=E), 0, "auto", build.Workload())
+    assert type(pencil.backend).__name__ == expected
+
+
+@pytest.mark.parametrize("own_solver", [False, True])
+@pytest.mark.parametrize("name", ["heat", "flow"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_operators(rng, kind, name, own_solver):
+    A, B, C, E, F = model(rng, kind, name)
+    A, B, E, F = (1e30 * M for M in (A, B, E, F))
+    calls = []
+
+    def solver_for(M, N):
+        def solver(alpha, beta):
+            calls.append(alpha)
+            return splu((alpha * M + beta * N).tocsc()).solve
+
+        return solver
+
+    own = solver_for(A, E) if "Lyapunov" in kind else (solver_for(A, E), solver_for(B.T, F.T))
+    a, e = (LinearOperator(M.shape, M.dot, dtype=float) for M in (A, E))  # no adjoint
+    equation = equation_of(kind, a, aslinearoperator(B), C, e, aslinearoperator(F))
+    X = sv.solve(equation, method="adi", linear_solver=own if own_solver else "auto").X
+    assert residual_of(kind, X, A, B, C, E, F) <= 1e-10
+    assert bool(calls) == own_solver
+
+
+def test_misused_linear_solvers(rng):
+    A, B, C, E, F = model(rng, "Sylvester", "heat")
+    operators = sv.Sylvester(aslinearoperator(A), B, C, E=E, F=F)
+    for solver, error, words in [
+        ("direct", ValueError, "LinearOperator has none"),
+        ("amg", ValueError, "needs sparse"),
+        (lambda alpha, beta: None, ValueError, "must be a pair"),
+        ((lambda alpha, beta: None, "auto"), TypeError, "must return a function"),
+        ((lambda alpha, beta: np.transpose, "auto"), ValueError, "returned shape"),
+        (AMG, TypeError, "linear_solver"),
+    ]:
+        with pytest.raises(error, match=words):
+            sv.solve(operators, linear_solver=solver)
+    with pytest.raises(TypeError, match=r"B multiplies.*rmatvec"):
+        sv.Sylvester(A, LinearOperator(B.shape, B.dot), C)
+
+
+def test_multigrid_failure_is_explained():
+    A, E, B = gallery.convection2d(70, 1e5)
+    with pytest.raises(sv.ConvergenceError, match='linear_solver="direct"'):
+        sv.solve(
+            sv.Lyapunov(A - 1e-3 * sp.eye_array(4900), sv.LowRank(B), E=E), linear_solver="amg"
+        )
+
+
+@pytest.mark.parametrize("slip", [lambda a, b: (a, -b), lambda a, b: (b, a)])
+def test_a_solver_for_another_matrix_is_named(slip):
+    A, E, B = sv.gallery.heat2d(30)
+
+    def solver(*weights):
+        a, b = slip(*weights)
+        return splu((a * A + b * E).tocsc()).solve
+
+    with pytest.raises(sv.ConvergenceError, match=r"linear_solver\(alpha, beta\) does not solve"):
+        sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), method="adi", linear_solver=solver)
+
+
+def test_a_rough_solver_serves_as_a_preconditioner():
+    A, E, B = sv.gallery.heat2d(10)
+
+    def jacobi(alpha, beta):
+        return lambda block: block / (alpha * A + beta * E).diagonal()[:, None]
+
+    X = sv.solve(sv.Lyapunov(A, B @ B.T, E=E), method="gmres", linear_solver=jacobi).X
+    assert lyapunov_residual(A, E, B @ B.T, X) <= 1e-10
