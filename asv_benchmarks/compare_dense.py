@@ -56,7 +56,7 @@ def large(case, n, peers, mepack):
     dense.solve(kind, *dense.matrices(kind, 40))
     call = partial(dense.solve, kind, *data)
     if case == "triangular stage":
-        stage = SchurSolver(sv.Sylvester(*data[:3])._terms, False, float).solver
+        stage = SchurSolver(sv.Sylvester(*data[:3])._terms, float).solver
         call = partial(stage.substitute, data[2], False)
     seconds, X = timed(call)
     error = dense.backward_error(kind, *data, X)

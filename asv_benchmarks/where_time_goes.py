@@ -10,19 +10,19 @@ from timing import header, row
 import sparsylv as sv
 
 SPARSE = {
-    "ordering or coarsening": [("build.py", "both_pencils")],
-    "spectral bounds": [("survey.py", "survey")],
+    "ordering or coarsening": [("build.py", "build_pencil")],
+    "spectral bounds": [("spectrum.py", "spectral_bounds")],
     "factoring poles": [("planner.py", "hold")],
-    "steps": [("_adi_step.py", "step"), ("_adi_step.py", "residual")],
-    "choosing poles": [("_adi_step.py", "models"), ("planner.py", "adaptive")],
-    "compression": [("_adi_loop.py", "compressed")],
-    "final check": [("_verify.py", "check")],
+    "steps": [("adi_step.py", "step"), ("adi_step.py", "residual")],
+    "choosing poles": [("adi_step.py", "models"), ("planner.py", "adaptive")],
+    "compression": [("adi.py", "compressed")],
+    "final check": [("verify.py", "check")],
 }
 DENSE = {
     "decompositions": [("solver.py", "__init__")],
     "changes of basis": [("forms.py", "between")],
     "back-substitution": [("solver.py", "back_substitute"), ("eigen_solver.py", "back_substitute")],
-    "final check": [("_verify.py", "check")],
+    "final check": [("verify.py", "check")],
 }
 
 

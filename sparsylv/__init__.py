@@ -1,11 +1,12 @@
 """Fast, verified solvers for linear matrix equations: state an equation, then `solve` it."""
 
-from . import control, gallery, io, linalg, methods
+from . import _pickles, control, gallery, io, linalg, methods
 from ._analysis.diagnosis import diagnose
 from ._analysis.general import solve_general
 from ._analysis.spectral_terms import spectral_terms
 from ._base.errors import AccuracyWarning, ConvergenceError, SingularEquationError
 from ._driver.choice import explain
+from ._driver.registry import available_methods, register_method
 from ._driver.solution import Solution
 from ._driver.solve import prepare, solve
 from ._equations import (
@@ -21,7 +22,6 @@ from ._equations import (
     vec,
 )
 from ._lowrank import LowRank
-from .methods._protocol import available_methods, register_method
 
 __version__ = "0.1.0"
 
@@ -55,3 +55,5 @@ __all__ = [
     "unvec",
     "vec",
 ]
+
+_pickles.publish([globals()[name] for name in __all__])

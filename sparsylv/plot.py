@@ -95,7 +95,7 @@ def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None
             values.real, values.imag, ".", color=f"C{index}", markersize=4, label=label, zorder=3
         )
         aims = np.unique(shifts[:, 0] if index else shifts[:, 1].conj())
-        aims = -1 / aims[aims != 0] if equation._discrete else aims
+        aims = -1 / aims[aims != 0] if equation._terms.discrete else aims
         aims = np.union1d(aims, aims.conj()) if equation.dtype.kind == "f" else aims
         if len(aims):
             label = "shifts" if len(sides) == 1 else f"shifts for {sides[index][0]}"
@@ -103,7 +103,7 @@ def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None
             ax.plot(aims.real, aims.imag, "x+"[index], **style)
     everything = np.concatenate([values for values, _ in spectra])
     sizes = abs(everything[everything != 0])
-    if equation._discrete:
+    if equation._terms.discrete:
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
         ax.plot(circle.real, circle.imag, color="grey", linewidth=0.8, zorder=0)
         ax.set_aspect("equal", adjustable="datalim")

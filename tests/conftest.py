@@ -3,8 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sparsylv._pencils.pencil import Pencil
-from sparsylv.methods import _protocol as _registry
+from sparsylv._driver import registry as _registry
+from sparsylv._pencils.store import FactorStore
 
 
 @pytest.fixture
@@ -30,11 +30,11 @@ def registry(monkeypatch):
 @pytest.fixture
 def factored(monkeypatch):
     """The poles that get factored, in order."""
-    poles, new_factor = [], Pencil.new_factor
+    poles, new_factor = [], FactorStore.new_factor
 
-    def recording(pencil, shift):
+    def recording(store, shift):
         poles.extend([shift] if 0 < abs(shift) < np.inf else [])
-        return new_factor(pencil, shift)
+        return new_factor(store, shift)
 
-    monkeypatch.setattr(Pencil, "new_factor", recording)
+    monkeypatch.setattr(FactorStore, "new_factor", recording)
     return poles

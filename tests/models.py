@@ -18,7 +18,7 @@ from sparsylv._base.inputs import as_matrix
 from sparsylv._equations.structure import Side
 from sparsylv._lowrank.tall import Space
 from sparsylv._pencils.backends.direct import Direct, DirectBackend
-from sparsylv._pencils.pencil import Pencil
+from sparsylv._pencils.pencil import RegularPencil
 
 
 def problem(rng, kind, m, n, masses="", complex_=""):
@@ -72,7 +72,7 @@ def assert_solves(kind, data, tol=1e-10, **options):
 
 def pencil_of(A, E=None, memory=None):
     side = Side((as_matrix(A, "A"), None if E is None else as_matrix(E, "E")), A.shape[0])
-    return Pencil(side, Space(A.shape[0]), DirectBackend(side, Direct(memory)))
+    return RegularPencil(side, Space(A.shape[0]), DirectBackend(side, Direct(memory)))
 
 
 def matrices(name, rng):

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from reference import equation_of, spring_chain
 
 import sparsylv as sv
-from sparsylv._pencils.build import Workload, pencil_for
+from sparsylv._iterations.transform import pencil_of
+from sparsylv._pencils.build import Workload
 from sparsylv.methods import KSP
 from sparsylv.petsc import to_matrix
 
@@ -86,13 +87,13 @@ def complex_shifts():
     solution = compare("Lyapunov", (A, A, sv.LowRank(B), E, E), "adi")[0]
     assert any(shift.imag for shift, _ in solution.shifts)
     turned = sv.gallery.heat2d(16)[0] + 8 * (A - A.T) / 600  # mild enough for multigrid
-    pencil = pencil_for(
+    pencil = pencil_of(
         sv.Lyapunov(split(turned), sv.LowRank(B[own(256)]), E=split(E)), 0, "auto", Workload()
     )
     for shift in (-50 + 300j, -50 - 30j):
         x = np.vstack(comm.allgather(pencil.solve(shift, B[own(256)], 1e-10)))
         assert np.linalg.norm((turned + shift * E) @ x - B) < 1e-9 * np.linalg.norm(B)
-        assert pencil.factor(shift).ksp.getPC().getType() == "python"
+        assert pencil.factors.factor(shift).ksp.getPC().getType() == "python"
     A, _, B = spring_chain(20, 0.005)
     for option, value in {"ksp_type": "preonly", "pc_type": "redundant"}.items():
         PETSc.Options().setValue(f"sparsylv_{option}", value)

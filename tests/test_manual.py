@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the manual, all run."""
 
+import ast
 import doctest
 import importlib
 import re
@@ -31,9 +32,14 @@ def test_docstring_examples(path):
     module = importlib.import_module(
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     )
-    result = doctest.testmod(module)
-    assert result.attempted
-    assert not result.failed
+    runner, source = doctest.DocTestRunner(), path.read_text("utf-8")
+    # Exported classes name the package as their module, where `testmod` would pass them over.
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            text = ast.get_docstring(node) or ""
+            runner.run(doctest.DocTestParser().get_doctest(text, vars(module), path.name, None, 0))
+    assert runner.tries == source.count(">>>")
+    assert not runner.failures
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)

@@ -1,7 +1,6 @@
 """How close an equation is to singular, and what that means for the error in X."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,19 +10,16 @@ import scipy.linalg
 
 from .._base.errors import ConvergenceError, SingularEquationError, number
 from .._base.machine import blas_for
-from .._base.matrices import EPS, adjoint, dense, frobenius, noise, scaled
+from .._base.matrices import EPS, adjoint, dense, frobenius, noise
 from .._dense.kronecker import PseudoInverse, default_rtol
 from .._dense.limits import too_large
 from .._dense.schur_solver import SchurSolver
 from .._dense.solver import DenseSolver
 from .._driver.choice import require_equation
 from .._driver.prepared import Prepared
-from .._equations import Equation, TwoTerm
-from .._equations.base import norm_parts
-from .._equations.structure import structure_of
-from .._equations.terms import Terms
-from .._equations.two_term import pencils_of
-from .._equations.units import Units, balanced_units
+from .._equations import TermSum, TwoTerm
+from .._equations.terms import Term, Terms
+from .._equations.units import balanced_units
 from .._lowrank import LowRank
 from .._lowrank.tall import multiply
 
@@ -70,20 +66,13 @@ class Diagnosis:
         X : array_like, LowRank, or tuple of arrays
         """
         equation = self._equation._flat
-        X = (
-            X
-            if isinstance(X, LowRank) and equation is self._equation
-            else self._equation._unshaped(X)
-        )
-        residual = equation.residual(X)
-        (size, x), (source, c) = norm_parts(X), norm_parts(equation._rhs)
-        if not (self.unique and size):
-            return 0.0 if self.unique and not source else math.inf
-        exponent = equation._terms.exponent
-        gap = scaled(np.float64(residual * (source or 1.0) / size), c - x - exponent)
-        separation = scaled(np.float64(self.separation), -exponent)
-        margin = 10 if self.estimated else 2
-        return float(margin * (gap + 4 * EPS * equation._terms.norm) / separation)
+        if not (isinstance(X, LowRank) and equation is self._equation):
+            X = self._equation._unshaped(X)
+        residual, growth, terms = equation.residual(X), equation._growth(X), equation._terms
+        if not (self.unique and growth):
+            return 0.0 if self.unique and not residual else math.inf
+        condition = terms.norm / terms.normal(np.float64(self.separation))
+        return float((10 if self.estimated else 2) * (residual / growth + 4 * EPS) * condition)
 
     def __repr__(self) -> str:
         verdict = {True: "unique solution", False: "no unique solution", None: "uniqueness unknown"}
@@ -119,7 +108,7 @@ def diagnose(equation: Any) -> Diagnosis:
     blank = Diagnosis(True, None, math.inf, 1.0, False, (), equation)
     if 0 in flat.shape:
         return blank
-    structure, sizes = structure_of(flat), (math.prod(flat.shape), math.prod(flat._rhs_shape))
+    structure, sizes = flat._structure, (math.prod(flat.shape), math.prod(flat._rhs_shape))
     sides = structure.left, structure.right
     small = all(side.storage == "dense" or side.size <= _DENSE_UP_TO for side in sides)
     try:
@@ -137,25 +126,25 @@ def diagnose(equation: Any) -> Diagnosis:
     except ConvergenceError as error:
         notes = (*blank.notes, f"those solves failed: {error}")
         return replace(blank, unique=None, separation=math.nan, condition=math.nan, notes=notes)
-    separation = float(scaled(np.float64(least), flat._terms.exponent))
+    separation = float(flat._terms.actual(np.float64(least)))
     condition = max(1.0, most / least) if least else math.inf
     return replace(
-        blank, unique=least > 0, eigenvalues=pair, separation=separation, condition=condition
+        blank, unique=bool(least > 0), eigenvalues=pair, separation=separation, condition=condition
     )
 
 
-def _by_svd(equation: Equation) -> tuple[float, float]:
+def _by_svd(equation: TermSum) -> tuple[float, float]:
     pseudo = PseudoInverse(equation, None, default_rtol(equation))
-    return (
-        (0.0, 1.0) if pseudo.null.dimension else (float(pseudo.values[-1]), float(pseudo.values[0]))
-    )
+    values = (1.0, 0.0) if pseudo.null.dimension else pseudo.values
+    return float(values[-1]), float(values[0])
 
 
 def _by_schur(equation: TwoTerm) -> tuple[Any, float, float]:
     start = noise(*equation.shape)
+    into: Any = np.asarray
+    back = into
     try:
         forward = _decomposed(equation, start)
-        inverses = [partial(s.substitute, hermitian=False) for s in (forward, forward.adjoint())]
     except (SingularEquationError, ConvergenceError) as error:
         if (units := balanced_units(equation)) is None:
             raise
@@ -163,28 +152,24 @@ def _by_schur(equation: TwoTerm) -> tuple[Any, float, float]:
             forward = _decomposed(units.equation, start)
         except (SingularEquationError, ConvergenceError):
             raise error from None
-        inverses = _inverses_in(units, forward, equation._terms.exponent)
-    terms = equation._terms.mapped(dense)
-    most = _norm(terms, terms.mapped(adjoint), start)[0]
-    return forward.closest(), 1 / _norm(inverses[0], inverses[1], start)[0], most
+        into, back = units.rhs, units.restored
+    terms, backward = equation._terms.mapped(dense), forward.adjoint()
+    inverse = _norm(
+        lambda C: back(forward.substitute(into(C), False)),
+        lambda C: into(backward.substitute(back(C), False)),
+        start,
+    )[0]
+    least = terms.normal(forward.terms.actual(np.float64(1 / inverse)))
+    return forward.closest(), least, _norm(terms, terms.mapped(adjoint), start)[0]
 
 
 def _decomposed(equation: TwoTerm, probe: np.ndarray) -> DenseSolver:
-    schur = SchurSolver(equation._terms.mapped(dense), equation._discrete, float)
+    schur = SchurSolver(equation._terms.mapped(dense), float)
     schur.solve(probe, False)  # settles on QZ if need be, or finds the equation singular
     return schur.solver
 
 
-def _inverses_in(units: Units, forward: DenseSolver, exponent: int) -> list[Any]:
-    """The inverse of the user's terms and its adjoint, from a solver in other units."""
-    backward, shift = forward.adjoint(), exponent - units.equation._terms.exponent
-    return [
-        lambda C: scaled(units.restored(forward.substitute(units.rhs(C), False)), shift),
-        lambda C: scaled(units.rhs(backward.substitute(units.restored(C), False)), shift),
-    ]
-
-
-def _by_iteration(equation: Equation) -> tuple[Any, float, float]:
+def _by_iteration(equation: TermSum) -> tuple[Any, float, float]:
     if math.prod(equation.shape) != math.prod(equation._rhs_shape):
         if math.prod(equation.shape) > math.prod(equation._rhs_shape):
             return None, 0.0, 1.0
@@ -195,41 +180,31 @@ def _by_iteration(equation: Equation) -> tuple[Any, float, float]:
         start: Any = LowRank(U, None if equation._keeps_hermitian else V)
     else:
         start = noise(*equation.shape)
-    iterates: list[Any] = []
+    equation, iterates = equation._with_rhs(start), []
+    forward, backward = (
+        Prepared(of, tol=_ROUGH, reuse=True) for of in (equation, equation._adjoint())
+    )
+    forward._set_up()
+    forward._share_with(backward)
 
-    def inverse(of: Equation) -> Callable[[Any], Any]:
-        prepared = Prepared(of._with_rhs(start), tol=_ROUGH, reuse=True)
+    def solve(C: Any, prepared: Prepared = forward) -> Any:
+        return terms.actual(prepared._solve_quietly(prepared._equation._with_rhs(C)).X)
 
-        def solve(C: Any) -> Any:
-            X = prepared._solve_quietly(of._with_rhs(C)).X
-            return (
-                X._scaled(terms.exponent) if isinstance(X, LowRank) else scaled(X, terms.exponent)
-            )
-
-        return solve
-
-    solve = inverse(equation)
-    size, X = _norm(solve, inverse(equation._adjoint()), start, 6)
+    size, X = _norm(solve, partial(solve, prepared=backward), start, 6)
     most = _norm(lambda X: _apply(terms, X), lambda X: _apply(transposed, X), start)[0]
     if not isinstance(equation, TwoTerm):
         return None, 1 / size, most
-    mass = Terms((terms.terms[1]._replace(weight=1.0, right=_right_mass(equation)),))
+    mass = Terms((Term(1.0, terms.sides[0][1], terms.sides[1][1]),))
     for _ in range(5):  # inverse iteration for the eigenmatrix, which the Ritz values come from
         X = _unit(solve(_unit(_apply(mass, X))[0]))[0]
         iterates.append(X)
     return _closest_ritz_pair(equation, iterates), 1 / size, most
 
 
-def _right_mass(equation: TwoTerm) -> Any:
-    return pencils_of(equation._terms.terms, equation._discrete)[1][1]
-
-
 def _closest_ritz_pair(equation: TwoTerm, iterates: list[LowRank]) -> tuple[complex, complex]:
     """Among the Ritz values that have settled, the pair that comes closest to clashing."""
-    values = []
-    pencils = pencils_of(equation._terms.terms, equation._discrete)
-    scales = pencils_of(equation._terms.scales, equation._discrete)
-    for side, ((A, E), (a, e)) in enumerate(zip(pencils, scales, strict=True)):
+    values, terms = [], equation._terms
+    for side, (A, E) in enumerate(terms.sides):
         basis = scipy.linalg.orth(np.hstack([X.V if side else X.U for X in iterates]), 1e-9)
         images = multiply(A, basis), multiply(E, basis)
         found, vectors = scipy.linalg.eig(*(adjoint(basis) @ image for image in images))
@@ -237,9 +212,9 @@ def _closest_ritz_pair(equation: TwoTerm, iterates: list[LowRank]) -> tuple[comp
         with np.errstate(invalid="ignore", divide="ignore"):
             errors = np.linalg.norm(left - right * found, axis=0) / np.linalg.norm(left, axis=0)
         errors = np.nan_to_num(errors, nan=np.inf)
-        found = scaled(found[errors <= max(0.1, 10 * errors.min())], a - e)
+        found = terms.actual_ratio(side, found[errors <= max(0.1, 10 * errors.min())])
         values.append(found.conj() if side else found)
-    gaps = abs(np.outer(*values) - 1 if equation._discrete else np.add.outer(*values))
+    gaps = terms.gaps(*values)
     i, j = np.unravel_index(np.nanargmin(gaps), gaps.shape)
     return complex(values[0][i]), complex(values[1][j])
 

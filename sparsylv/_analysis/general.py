@@ -11,17 +11,15 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 from .._base.errors import AccuracyWarning, ConvergenceError, warn
 from .._base.inputs import as_tolerance
 from .._base.machine import blas_for, require_memory
-from .._base.matrices import EPS, adjoint, common_type, dense, frobenius, scaled
+from .._base.matrices import EPS, adjoint, common_type, dense, frobenius
 from .._dense.kronecker import PseudoInverse, default_rtol, operator_rtol
 from .._dense.limits import too_large
 from .._dense.singular_solver import SingularSolver
 from .._driver.choice import require_equation
 from .._driver.solution import Solution
 from .._driver.verify import check
-from .._equations import Equation, TwoTerm
-from .._equations.base import dense_parts
+from .._equations import Equation, TermSum, TwoTerm
 from .._equations.linear_maps import require_dense_matrix
-from .._equations.structure import structure_of
 from .._equations.units import balanced_units, can_change_units
 from .diagnosis import diagnose
 from .general_solution import GeneralSolution
@@ -79,8 +77,8 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
         f"solve_general, which holds all {columns:,} entries of X,",
         "use solve with a LowRank right-hand side, after removing the singularity",
     )
-    C, exponent = dense_parts(flat._rhs)
-    c = (flat._sign * C).astype(common_type(C, flat)).ravel(order="F")
+    C, restore = flat._to_normal_form(flat._rhs)
+    c = C.astype(common_type(C, flat)).ravel(order="F")
     with blas_for(max(flat.shape) if isinstance(flat, TwoTerm) else min(rows, columns)):
         pseudo = _pseudo_inverse(flat, rtol, rows, columns)
         x, converged = (pseudo.solve(c), True) if pseudo else _least_squares(flat, c, rtol)
@@ -91,7 +89,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     size = pseudo.size if pseudo else flat._terms.norm
     allowance = 4 * tolerance * (frobenius(c) + size * frobenius(x))
     solvable = frobenius(defect) <= allowance
-    x = scaled(x, exponent - flat._terms.exponent)
+    x = restore(x)
     X, residual = check(flat, x.reshape(flat.shape, order="F"), 100 * EPS)
     X = equation._shaped(X)
     if not converged:
@@ -136,19 +134,21 @@ def _scaling_may_hide_rank(equation: Equation) -> bool:
     """Singular values are judged beside the largest, which units or penalty rows can inflate."""
     if not can_change_units(equation):
         return False
-    structure = structure_of(equation)
+    structure = equation._structure
     graded = structure.left._graded or structure.right._graded
     return bool(graded or balanced_units(equation)) and diagnose(equation).unique is not False
 
 
 def _pseudo_inverse(
-    equation: Equation, rtol: float | None, rows: int, columns: int
+    equation: TermSum, rtol: float | None, rows: int, columns: int
 ) -> PseudoInverse | SingularSolver | None:
-    structured = isinstance(equation, TwoTerm) and columns > _SCHUR_FROM
-    if structured and not too_large(structure_of(equation)):
+    if (
+        isinstance(equation, TwoTerm)
+        and columns > _SCHUR_FROM
+        and not too_large(equation._structure)
+    ):
         with suppress(LinAlgError):  # a singular pencil, or one huge cluster: go on without
-            terms, discrete = equation._terms.mapped(dense), equation._kind.startswith("discrete")
-            return SingularSolver(terms, discrete, operator_rtol(equation), rtol)
+            return SingularSolver(equation._terms.mapped(dense), operator_rtol(equation), rtol)
     if float(rows) * columns * max(min(rows, columns), 200) <= _SVD_WORK:
         return PseudoInverse(equation, rtol, operator_rtol(equation))
     return None

@@ -1,18 +1,16 @@
 """The eigen-expansion of a solution, term by term."""
 
+from typing import Any
+
 import numpy as np
 
 from .._base.errors import AccuracyWarning, warn
 from .._base.inputs import as_count
-from .._base.matrices import scaled
 from .._dense.eigen_solver import EigenSolver
 from .._dense.forms import Form, between
 from .._dense.limits import dense_terms
 from .._driver.choice import require_equation
 from .._equations import TwoTerm
-from .._equations.base import dense_parts
-from .._equations.structure import structure_of
-from .._equations.two_term import pencils_of
 
 
 class SpectralTerms:
@@ -33,15 +31,12 @@ class SpectralTerms:
         self.eigenvalues = self.weights = np.zeros(0)
         if 0 in equation.shape:
             return
-        terms = dense_terms(equation, structure_of(equation))
+        terms = dense_terms(equation)
         if equation.dtype.kind == "c":  # no term is then the conjugate of another
             terms = terms.mapped(lambda M: None if M is None else M.astype(complex))
-        self._solver = solver = EigenSolver(terms, equation._discrete, float)
-        C, exponent = dense_parts(equation._rhs)
-        self._exponent = exponent - terms.exponent
-        self._source = between(
-            solver.left.W, equation._sign * C.astype(solver.dtype), solver.right.W
-        )
+        self._solver = solver = EigenSolver(terms, float)
+        C, self._restore = equation._to_normal_form(equation._rhs)
+        self._source = between(solver.left.W, C.astype(solver.dtype), solver.right.W)
 
         weights = np.empty(equation.shape)
         solver.back_substitute(self._source.copy(), False, sizes=weights)
@@ -50,15 +45,20 @@ class SpectralTerms:
         self._partner = (rows[:, None] * len(columns) + columns).ravel()
         leader = np.minimum(np.arange(weights.size), self._partner)
         self._order = np.lexsort((leader, -weights.ravel()))
-        self.weights = scaled(weights.ravel()[self._order], self._exponent)
+        self.weights = self._restore(weights.ravel()[self._order])
 
         a, p, e, r = solver.diagonals
         values = np.outer(a, p.conj()) + np.outer(e, r.conj())
         with np.errstate(divide="ignore", invalid="ignore"):
             values /= np.outer(solver.left.beta, solver.right.beta.conj())
-        masses = sum(scales[1] for scales in pencils_of(terms.scales, equation._discrete))
-        values = scaled(values.ravel()[self._order], terms.exponent - masses)
+        values = terms.actual_eigenvalues(values.ravel()[self._order])
         self.eigenvalues = values if values.imag.any() else values.real
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_equation": self._equation}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        SpectralTerms.__init__(self, state["_equation"])
 
     def partial_sum(self, k: int) -> np.ndarray:
         """The sum of the k heaviest terms, and of one more if the k-th would lose its conjugate.
@@ -75,7 +75,7 @@ class SpectralTerms:
         kept.flat[self._order[:k]] = kept.flat[self._partner[self._order[:k]]] = True
         Y = solver.back_substitute(self._source.copy(), False, kept=kept)
         X = between(solver.left.Z, Y, solver.right.Z)
-        return np.asarray(scaled(X, self._exponent).astype(equation.dtype, copy=False))
+        return np.asarray(self._restore(X).astype(equation.dtype, copy=False))
 
     def __repr__(self) -> str:
         return f"SpectralTerms({len(self.weights):,} terms of {self._equation})"

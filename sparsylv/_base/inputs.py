@@ -16,7 +16,7 @@ Matrix: TypeAlias = Any
 
 
 class Distributed(LinearOperator):
-    """A matrix whose rows are split over MPI ranks. `_mpi` has the one kind that there is."""
+    """A matrix whose rows are split over MPI ranks. `_lowrank.mpi` has the only kind."""
 
     space: Any
 

@@ -206,3 +206,12 @@ class _Job(Generic[_Item, _Result]):
         finally:
             vars(_worker).clear()
             vars(_worker).update(outer)
+
+
+class TooLarge(str):
+    """A reason for declining that is a lack of memory."""
+
+
+def lack_of_memory(size: float, available: float) -> TooLarge | None:
+    """The reason for declining a job of so many bytes, if it does not fit."""
+    return TooLarge(f"it needs {size_text(size)} of memory") if size > available else None

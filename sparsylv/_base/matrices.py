@@ -239,3 +239,11 @@ def combine(a: complex, A: Matrix, b: complex, B: Matrix) -> Matrix:
     if storage(A, B) == "operator":
         return a * sp.linalg.aslinearoperator(A) + b * sp.linalg.aslinearoperator(B)
     return (A if a == 1 else a * A) + (B if b == 1 else b * B)
+
+
+def diagonal_sign(matrix: Matrix) -> int:
+    """+1 or −1 if the real parts on the diagonal all have that sign, else 0."""
+    if matrix is None:
+        return 1
+    diagonal = matrix.diagonal().real
+    return 1 if (diagonal > 0).all() else -1 if (diagonal < 0).all() else 0

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._base.errors import MaxiterError, UnstableError
 from .._base.matrices import EPS, frobenius, hermitian_part, matmul
-from .._equations.terms import Terms
-from .._equations.two_term import pencils_of
+from .._equations.normal_form import TwoTerms
 from .forms import Inverse, between
 
 _MOST_DOUBLINGS = 48  # beyond 2⁴⁸ terms, a spectral radius is 1 to working precision
@@ -17,13 +16,10 @@ _MOST_DOUBLINGS = 48  # beyond 2⁴⁸ terms, a spectral radius is 1 to working 
 class Doubling:
     """Solves Σ terms(X) = C as X = M X Nᴴ + C′; a continuous equation by a Cayley transform."""
 
-    def __init__(self, terms: Terms, discrete: bool) -> None:
-        self.terms, self.discrete = terms, discrete
-        u, v = (term.weight for term in terms.terms)
-        given = pencils_of(terms.terms, discrete)
-        shared = all(M is N for M, N in zip(*given, strict=True))
-        pencils = [(A, np.eye(len(A)) if E is None else E) for A, E in given[: 1 if shared else 2]]
-        if discrete:
+    def __init__(self, terms: TwoTerms) -> None:
+        self.terms, (u, v), given = terms, terms.weights, terms.sides[: 1 if terms.shared else 2]
+        pencils = [(A, np.eye(len(A)) if E is None else E) for A, E in given]
+        if terms.discrete:
             self.weight = 1 / v
             pairs = [(math.sqrt(-u / v) * A if v else A * np.inf, E) for A, E in pencils]
         else:
@@ -62,7 +58,7 @@ class Doubling:
         raise self._diverges(1.0)
 
     def _diverges(self, radius: float) -> UnstableError:
-        cause = "" if self.discrete else ", so a pencil is unstable"
+        cause = "" if self.terms.discrete else ", so a pencil is unstable"
         return UnstableError(
             f"Smith's iteration diverges: the spectral radius of its operator is about "
             f"{radius:.6g}, not below 1{cause}"

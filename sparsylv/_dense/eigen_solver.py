@@ -11,9 +11,8 @@ from numpy.linalg import LinAlgError
 
 from .._base.errors import SingularEquationError
 from .._base.machine import interruptible
-from .._base.matrices import adjoint, is_hermitian
-from .._equations.structure import diagonal_sign
-from .._equations.terms import Terms
+from .._base.matrices import adjoint, diagonal_sign, is_hermitian
+from .._equations.normal_form import TwoTerms
 from .._kernels.expansion import accumulate
 from .forms import Form, Inverse, as_given
 from .solver import DECISIVE, DenseSolver, InaccurateFormError
@@ -68,8 +67,8 @@ def _form(values: np.ndarray, W: np.ndarray, Z: np.ndarray, amplification: float
 class EigenSolver(DenseSolver):
     """Solves Σ terms(X) = C as a sum over the eigenmatrices of the operator."""
 
-    def __init__(self, terms: Terms, discrete: bool, precision: Any) -> None:
-        super().__init__(terms, discrete, precision, diagonal_form)
+    def __init__(self, terms: TwoTerms, precision: Any) -> None:
+        super().__init__(terms, precision, diagonal_form)
         with self._declining():
             self.require_regular()
 

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
+from .._base.balancing import row_scales
 from .._base.machine import interruptible
 from .._base.matrices import adjoint, congruence, matmul
+from .._equations.normal_form import Pair
 from .._kernels import qz
 from .._kernels import schur as kernels
-from .._pencils.sparse.factors import row_scales
 
 
 class Reversal:
@@ -21,7 +22,6 @@ class Reversal:
 
 
 Basis: TypeAlias = np.ndarray | type[Reversal] | None
-Pair: TypeAlias = tuple[np.ndarray, np.ndarray | None]
 
 
 def between(left: Basis, M: np.ndarray, right: Basis, hermitian: bool = False) -> np.ndarray:

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._base.errors import UnstableError, number
 from .._base.matrices import adjoint, combine, frobenius
-from .._equations.terms import Terms
-from .._equations.two_term import cayley
+from .._equations.normal_form import TwoTerms
 from .._kernels.hammarling import factor_columns
 from .forms import between, triangular_form
 from .reordering import without_blocks
@@ -20,16 +19,14 @@ _INVERTIBLE = 200.0  # a factor cannot be refined, so only so good an E is inver
 class GramianSolver:
     """Z with Σ terms(Z Zᴴ) + B Bᴴ = 0, for the terms of a stable Lyapunov equation."""
 
-    def __init__(self, terms: Terms, discrete: bool) -> None:
-        solver = DenseSolver(
-            terms, discrete, float, partial(triangular_form, condition=_INVERTIBLE)
-        )
+    def __init__(self, terms: TwoTerms) -> None:
+        solver = DenseSolver(terms, float, partial(triangular_form, condition=_INVERTIBLE))
         solver.require_regular()
         self.form = form = without_blocks(solver.left)
         self.real = solver.dtype.kind == "f"
         T, S = form.T, form.S
-        if discrete:
-            T, S = (combine(a, T, e, S) for a, e in cayley(solver.u, -solver.v).tolist())
+        if terms.discrete:
+            T, S = (combine(a, T, e, S) for a, e in terms.moebius()[0].tolist())
         self.T, self.S = T, np.empty((0, 0), complex) if S is None else S
         self.balance = np.inf if S is None else frobenius(T) / frobenius(S)
         a, p, e, r = solver.diagonals

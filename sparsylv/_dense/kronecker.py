@@ -8,21 +8,14 @@ import numpy as np
 import scipy.linalg
 
 from .._base.machine import require_memory
-from .._base.matrices import adjoint, common_type, dense, double, scaled
-from .._equations import Equation
+from .._base.matrices import adjoint, common_type
+from .._equations import TermSum
 from .._lowrank.truncation import svd
 
 _GAP = 1e3  # between the last singular value that is kept and the first that is not
 
 
-def scaled_matrix(equation: Equation) -> np.ndarray:
-    """The matrix of Σ terms, without the exponent."""
-    if equation._kind == "linear":
-        return np.asarray(scaled(double(dense(equation.matrix())), -equation._terms.exponent))
-    return np.asarray(equation._terms.matrix(equation.shape, equation._rhs_shape, sparse=False))
-
-
-def default_rtol(equation: Equation, *data: Any) -> float:
+def default_rtol(equation: TermSum, *data: Any) -> float:
     """The relative size of what rounding adds to an operator of this size.
 
     That is in the precision of X, or of any of `data` that has less.
@@ -32,7 +25,7 @@ def default_rtol(equation: Equation, *data: Any) -> float:
     return float(np.clip(size, 32, 2000 if eps < 1e-10 else 32) * eps)
 
 
-def operator_rtol(equation: Equation) -> float:
+def operator_rtol(equation: TermSum) -> float:
     """`default_rtol` for the coefficients as they were given. A callable's go by those of C."""
     given = [equation._rhs] if equation._kind == "linear" else equation._coefficients.values()
     return default_rtol(equation, *given)
@@ -87,9 +80,8 @@ class PseudoInverse:
     terms that cancel leave their rounding errors behind.
     """
 
-    def __init__(self, equation: Equation, rtol: float | None, rounding: float) -> None:
-        matrix = scaled_matrix(equation)
-        U, values, Vh = svd(matrix)
+    def __init__(self, equation: TermSum, rtol: float | None, rounding: float) -> None:
+        U, values, Vh = svd(equation._normal_matrix())
         size, error = equation._uncertainty()
         self.size = max(size, values.max(initial=0.0)) or 1.0
         rounding += 4 * error / self.size

@@ -1,12 +1,13 @@
 """Bartels–Stewart on dense terms: Schur forms where they suffice, QZ where they do not."""
 
+import copy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._base.errors import SingularEquationError
-from .._equations.terms import Terms
+from .._equations.normal_form import TwoTerms
 from .forms import triangular_form
 from .solver import DECISIVE, DenseSolver, InaccurateFormError
 
@@ -14,11 +15,9 @@ from .solver import DECISIVE, DenseSolver, InaccurateFormError
 class SchurSolver:
     """Solves Σ terms(X) = C. It inverts a well-conditioned E, and turns to QZ if that fails."""
 
-    def __init__(self, terms: Terms, discrete: bool, precision: Any) -> None:
-        self._build = partial(DenseSolver, terms, discrete, precision)
-        self.solver = self._build(
-            partial(triangular_form, condition=np.finfo(precision).eps ** -0.55)
-        )
+    def __init__(self, terms: TwoTerms, precision: Any) -> None:
+        form = partial(triangular_form, condition=np.finfo(precision).eps ** -0.55)
+        self.solver = DenseSolver(terms, precision, form)
         try:
             self.solver.require_regular()
         except SingularEquationError as error:
@@ -32,8 +31,15 @@ class SchurSolver:
             self._use_qz(error)
         return self.solver.solve(C, hermitian)
 
+    def adjoint(self) -> Self:
+        """The solver for the adjoint operator, from the same decompositions."""
+        other = copy.copy(self)
+        other.solver = self.solver.adjoint()
+        return other
+
     def _use_qz(self, error: Exception) -> None:
         if isinstance(error, SingularEquationError) and self.solver.amplification <= DECISIVE:
             raise error
-        self.solver = self._build(partial(triangular_form, condition=0.0))
+        form = partial(triangular_form, condition=0.0)
+        self.solver = DenseSolver(self.solver.terms, self.solver.dtype, form)
         self.solver.require_regular()

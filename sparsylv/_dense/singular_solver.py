@@ -8,13 +8,15 @@ from back-substitution, with the small equation's pseudo-inverse at each such pa
 
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._base.machine import require_memory, side_by_side
 from .._base.matrices import EPS, adjoint, frobenius, is_hermitian, norm_bound
+from .._base.refinement import refined
+from .._equations.normal_form import TwoTerms
 from .._equations.terms import Term, Terms
 from .._kernels.triangular import SOLVE, UPDATE
 from .._lowrank.truncation import svd
@@ -57,10 +59,10 @@ def _form(A: np.ndarray, E: np.ndarray | None) -> Form:
 class SingularSolver:
     """Has the attributes and the `solve` of a `PseudoInverse`."""
 
-    def __init__(self, terms: Terms, discrete: bool, rounding: float, rtol: float | None) -> None:
-        base = DenseSolver(terms, discrete, float, _form)
+    def __init__(self, terms: TwoTerms, rounding: float, rtol: float | None) -> None:
+        base = DenseSolver(terms, float, _form)
         self.terms, self.shape, self.size = terms, base.shape, terms.norm or 1.0
-        self.real, self.discrete = base.dtype.kind == "f", discrete
+        self.real = base.dtype.kind == "f"
         self.rtol = rounding * max(1.0, base.amplification) if rtol is None else rtol
         self._order(base, max(self.rtol, rounding))
         self.subspaces: list[tuple[Invariant, Invariant]] = []
@@ -93,12 +95,12 @@ class SingularSolver:
         """Set the forms, with each group contiguous, and the blocks that the groups take."""
         forms = [without_blocks(form) for form in (base.left, base.right)]
         # A clash is u α p̄ + v β r̄ = 0: (u α, v β) is parallel to the conjugate of (−r, p).
-        left = np.diag([base.u, base.v])
-        right = np.array([[0, 1], [-1, 0]]) if self.discrete else np.diag([-1, 1])
+        left, discrete = np.diag(self.terms.weights), self.terms.discrete
+        right = np.array([[0, 1], [-1, 0]]) if discrete else np.diag([-1, 1])
         sizes = [np.array([norm_bound(f.T), norm_bound(f.S)]) for f in forms]
         ratios = [s @ abs(chart) for s, chart in zip(sizes, (left, right), strict=True)]
         scale = np.diag([1 / (max(a / e if e else 0.0 for a, e in ratios) or 1.0), 1.0])
-        scale = np.diag([1 / (ratios[0][0] / ratios[0][1] or 1.0), 1]) if self.discrete else scale
+        scale = np.diag([1 / (ratios[0][0] / ratios[0][1] or 1.0), 1]) if discrete else scale
         first = points(forms[0], left @ scale, _REACH * rtol)
         second = points(forms[1], right @ scale, _REACH * rtol)
         labels = groups(first, second._replace(coordinates=second.coordinates.conj()))
@@ -162,18 +164,18 @@ class SingularSolver:
 
     def solve(self, c: np.ndarray) -> np.ndarray:
         """The least-squares solution of least norm, for vec of a right-hand side."""
-        x, defect, least = np.zeros_like(c), c, np.inf
-        for _ in range(5):
-            defect = defect - self.adjoint_null.project(defect)
-            error = frobenius(defect)
-            if not EPS * self.size * frobenius(x) < error < least / 2:
-                break
-            least, change = error, self._particular(defect.reshape(self.shape, order="F"))
-            change = change.real if self.real and c.dtype.kind == "f" else change
-            x = x + change.ravel(order="F")
-            x -= self.null.project(x)
+
+        def measure(x: np.ndarray) -> tuple[np.ndarray, float, float]:
             defect = c - self.terms(x.reshape(self.shape, order="F")).ravel(order="F")
-        return x
+            defect -= self.adjoint_null.project(defect)
+            return defect, frobenius(defect), EPS * self.size * frobenius(x)
+
+        def improve(x: Any, defect: np.ndarray) -> np.ndarray:
+            change = self._particular(defect.reshape(self.shape, order="F")).ravel(order="F")
+            x = x + (change.real if self.real and c.dtype.kind == "f" else change)
+            return np.asarray(x - self.null.project(x))
+
+        return refined(improve(0, c - self.adjoint_null.project(c)), measure, improve, steps=4)[0]
 
     def _particular(self, C: np.ndarray) -> np.ndarray:
         Y = between(self.left.W, C, self.right.W).astype(complex)

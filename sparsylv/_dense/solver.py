@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import ConvergenceError, SingularEquationError, number, singular
+from .._base.errors import ConvergenceError, SingularEquationError
 from .._base.machine import side_by_side
 from .._base.matrices import (
     adjoint,
@@ -21,8 +21,9 @@ from .._base.matrices import (
     normalised,
     scaled,
 )
-from .._equations.terms import Term, Terms
-from .._equations.two_term import pencils_of
+from .._base.refinement import refined
+from .._equations.normal_form import TwoTerms
+from .._equations.terms import Terms
 from .._kernels.schur import closest_pair
 from .forms import Form, between, relation
 from .substitution import back_substitute
@@ -41,18 +42,16 @@ class DenseSolver:
 
     Parameters
     ----------
-    terms : Terms
-        The two dense terms of a `TwoTerm`. Their exponent is the caller's to apply.
+    terms : TwoTerms
+        Dense ones.
     precision : numpy.dtype
         Of the decompositions and the back-substitution.
     decompose : callable
         Gives the `Form` of a pencil.
     """
 
-    def __init__(self, terms: Terms, discrete: bool, precision: Any, decompose: Decompose) -> None:
-        self.terms, self.discrete = terms, discrete
-        pencils = pencils_of(terms.terms, discrete)
-        self.one_pencil = all(M is N for M, N in zip(*pencils, strict=True))
+    def __init__(self, terms: TwoTerms, precision: Any, decompose: Decompose) -> None:
+        self.terms, pencils = terms, terms.sides
         kind = common_type(*pencils[0], *pencils[1])
         self.dtype = in_precision(np.empty(0, kind), precision).dtype
         self.eps = float(np.finfo(self.dtype).eps)
@@ -69,13 +68,11 @@ class DenseSolver:
             balanced = min(self.shape) > max(60, 0.6 * max(self.shape))
             self.left, self.right = side_by_side(form, pencils, balanced)
         self.amplification = max(self.left.amplification, self.right.amplification)
-        self.u, self.v = (term.weight for term in terms.terms)
         self.triangles = self.triangles_of(self.left, self.right)
 
     def triangles_of(self, left: Form, right: Form) -> Terms:
         """The operator in the bases of two forms."""
-        P, R = (right.T, right.S) if self.discrete else (right.S, right.T)
-        return Terms((Term(self.u, left.T, P), Term(self.v, left.S, R)))
+        return self.terms.over((left.T, left.S), (right.T, right.S))
 
     def adjoint(self) -> "DenseSolver":
         """The solver for the adjoint operator, from the same decompositions."""
@@ -89,9 +86,8 @@ class DenseSolver:
     @cached_property
     def diagonals(self) -> tuple[np.ndarray, ...]:
         """(a, p, e, r), such that the triangular operator's eigenvalues are aᵢ p̄ⱼ + eᵢ r̄ⱼ."""
-        left, right = self.left, self.right
-        p, r = (right.alpha, right.beta) if self.discrete else (right.beta, right.alpha)
-        return self.u * left.alpha, p, self.v * left.beta, r
+        (u, v), (p, r) = self.terms.weights, self.terms.paired((self.right.alpha, self.right.beta))
+        return u * self.left.alpha, p, v * self.left.beta, r
 
     def require_regular(self) -> None:
         """Raise if the eigenvalues show that there is no unique solution."""
@@ -134,15 +130,13 @@ class DenseSolver:
 
     def singular(self) -> SingularEquationError | ConvergenceError:
         """The error that names the closest pair, unless the eigenvalues cannot be trusted."""
-        pencils = zip(
-            (self.left, self.right), pencils_of(self.terms.terms, self.discrete), strict=True
-        )
+        pencils = zip((self.left, self.right), self.terms.sides, strict=True)
         if any(not form.exact and is_graded(A, E, 1e-2 / self.eps) for form, (A, E) in pencils):
             return ConvergenceError(
                 "the rows of a coefficient differ too much in size, as penalty rows do, for a "
                 "dense method to resolve the small eigenvalues; use 'adi', or eliminate those rows"
             )
-        return singular(*describe_clash(self.closest(), self.discrete, self.one_pencil))
+        return self.terms.clash(*self.closest())
 
     def closest(self) -> tuple[complex, complex]:
         """The left and right eigenvalue that come closest to clashing, in the chordal metric."""
@@ -166,8 +160,7 @@ class DenseSolver:
         if form.S is not None and abs(beta) <= 10 * self.eps * frobenius(form.S):
             vanishes = abs(alpha) <= 10 * self.eps * frobenius(form.T)
             return complex(math.nan if vanishes else math.inf)
-        exponents = pencils_of(self.terms.scales, self.discrete)[side]
-        value = complex(scaled(np.complex128(alpha / beta), exponents[0] - exponents[1]))
+        value = complex(self.terms.actual_ratio(side, alpha / beta))
         return value.conjugate() if side else value
 
     def solve(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
@@ -180,19 +173,17 @@ class DenseSolver:
             return self._refined(X, C, hermitian) if self.amplification > 1 else X
 
     def _refined(self, X: np.ndarray, C: np.ndarray, hermitian: bool) -> np.ndarray:
-        best, least = X, math.inf
-        for _ in range(8):
+        def measure(X: np.ndarray) -> tuple[np.ndarray, float, float]:
             defect = C - self.terms(X)
-            error = frobenius(defect)
-            if not error < least / 2:
-                break
-            best, least = X, error
-            if error <= self.eps * (self.terms.norm * frobenius(X) + frobenius(C)):
-                break
-            X = X + self.substitute(defect, hermitian)
-        if not least <= 20 * self.eps * (self.terms.norm * frobenius(best) + frobenius(C)):
+            return defect, frobenius(defect), rounding(X)
+
+        def rounding(X: np.ndarray) -> float:
+            return self.eps * (self.terms.norm * frobenius(X) + frobenius(C))
+
+        X, error = refined(X, measure, lambda X, R: X + self.substitute(R, hermitian), steps=7)
+        if not error <= 20 * rounding(X):
             raise InaccurateFormError("refinement did not reach rounding level")
-        return best
+        return X
 
     def substitute(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
         """One pass: into the triangular bases, back-substitution, and out again."""
@@ -213,21 +204,3 @@ class DenseSolver:
     def back_substitute(self, Y: np.ndarray, hermitian: bool) -> np.ndarray:
         """Overwrite Y, a right-hand side of the triangular equation, with its solution."""
         return back_substitute(self.triangles, Y, hermitian)
-
-
-def describe_clash(
-    pair: tuple[complex, complex], discrete: bool, shared: bool
-) -> tuple[str, tuple[complex, complex]]:
-    """Why this eigenvalue of the left pencil and this of the right make the equation singular."""
-    first, second = pair
-    if np.isnan(first) or np.isnan(second):
-        names = "A and E" if np.isnan(first) else "B and F"
-        return f"{names} share a null vector, so their pencil is singular", pair
-    if not discrete and np.isinf(first) and np.isinf(second):
-        names = "E is" if shared else "E and F are both"
-        return f"{names} singular, which pairs two infinite eigenvalues", pair
-    relation = "multiply to 1" if discrete else "add up to 0"
-    return (
-        f"the eigenvalue {number(first)} of A and the eigenvalue {number(second)} of "
-        f"{'Aᴴ' if shared else 'B'} {relation}, to working precision"
-    ), pair

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-from .._base.errors import warn
+from .._base.machine import TooLarge
 from .._equations import Equation, LinearEquation
-from .._equations.structure import Structure, structure_of
-from ..methods._protocol import Method, TooLarge, as_method, available_methods, registered
+from .._equations.structure import Structure
+from .._pencils.linear_solvers import LinearSolvers
+from ..methods._protocol import BaseMethod, bid, ranked
+from .registry import as_method, available_methods, registered
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,11 +52,11 @@ def explain(equation: Equation | LinearEquation) -> Explanation:
     'adi'
     """
     require_equation(equation)
-    structure = structure_of(equation._flat)
-    verdicts = _verdicts(structure)
-    chosen = next(
-        (name for name, verdict in verdicts.items() if not isinstance(verdict, str)), None
-    )
+    structure = equation._flat._structure
+    verdicts = {
+        method.name: verdict for method, verdict in ranked(registered().values(), structure)
+    }
+    chosen = next((name for name, cost in verdicts.items() if not isinstance(cost, str)), None)
     return Explanation(repr(equation), structure, chosen, verdicts)
 
 
@@ -68,7 +69,7 @@ def require_equation(equation: Any) -> None:
         )
 
 
-def resolve(method: Any) -> Method | None:
+def resolve(method: Any) -> BaseMethod | None:
     """The method that a `method` argument stands for; None for "auto"."""
     if not isinstance(method, str):
         return as_method(method)
@@ -78,69 +79,32 @@ def resolve(method: Any) -> Method | None:
     return registered().get(method)
 
 
-def candidates(equation: Equation, named: Method | None, linear_solver: Any) -> list[Method]:
+def candidates(
+    equation: Equation, named: BaseMethod | None, solvers: LinearSolvers
+) -> list[BaseMethod]:
     """The methods to try, in order. There is at least one."""
-    structure = structure_of(equation)
+    structure = equation._structure
     if named is not None:
-        verdict = _estimate(named, structure)
+        verdict = bid(named, structure)
         if isinstance(verdict, str):
             raise ValueError(f"method {named.name!r} does not apply: {verdict}")
         return [named]
-    methods, verdicts = registered(), _verdicts(structure)
-    willing = [methods[name] for name, verdict in verdicts.items() if not isinstance(verdict, str)]
+    verdicts = ranked(registered().values(), structure)
+    willing = [method for method, verdict in verdicts if not isinstance(verdict, str)]
     if not willing:
-        reasons = "".join(f"\n  {name}: {verdict}" for name, verdict in verdicts.items())
+        reasons = "".join(f"\n  {method.name}: {verdict}" for method, verdict in verdicts)
         unknowns = math.prod(structure.shape)
         if structure.equations != unknowns:
             raise ValueError(
                 f"there are {structure.equations:,} equations for {unknowns:,} unknowns, too many "
                 "for a dense solve; use sparsylv.solve_general"
             )
-        if any(isinstance(verdict, TooLarge) for verdict in verdicts.values()):
+        if any(isinstance(verdict, TooLarge) for _, verdict in verdicts):
             raise MemoryError(
                 "no method can solve this equation in the memory there is; give the right-hand "
                 f"side as LowRank(B), so that X is never formed{reasons}"
             )
         raise ValueError(f"no method applies to this equation{reasons}")
-    if not (isinstance(linear_solver, str) and linear_solver == "auto"):
-        willing.sort(key=lambda method: not getattr(method, "_uses_linear_solver", False))
+    if not solvers.automatic:
+        willing.sort(key=lambda method: not method._uses_linear_solver)
     return willing
-
-
-def needs_separation(method: Method) -> bool:
-    """Whether the method is an iteration that needs the two spectra to lie apart."""
-    return getattr(method, "_needs_separation", False)
-
-
-def _verdicts(structure: Structure) -> dict[str, float | str]:
-    verdicts = {name: _bid(method, structure) for name, method in registered().items()}
-
-    def rank(name: str) -> tuple[float, str]:
-        verdict = verdicts[name]
-        return math.inf if isinstance(verdict, str) else verdict, name
-
-    return {name: verdicts[name] for name in sorted(verdicts, key=rank)}
-
-
-def _bid(method: Method, structure: Structure) -> float | str:
-    try:
-        verdict = _estimate(method, structure)
-    except Exception as error:
-        message = f"the estimate of method {method.name!r} failed: {error!r}"
-        warn(RuntimeWarning(message))
-        return message
-    reservation = getattr(method, "_only_by_name", None)
-    if reservation is None or isinstance(verdict, str):
-        return verdict
-    return reservation(structure) or verdict
-
-
-def _estimate(method: Method, structure: Structure) -> float | str:
-    if structure.distributed and not needs_separation(method):
-        return "it does not run on PETSc matrices"
-    verdict = method.estimate(structure)
-    if isinstance(verdict, str):
-        return verdict
-    if isinstance(verdict, Real) and 0 <= float(verdict) < math.inf:
-        return float(verdict)
-    raise TypeError(f"a method's estimate must be seconds or a reason, not {verdict!r}")

@@ -28,7 +28,7 @@ class Monitor:
         start: float,
         ranks: Space,
     ) -> None:
-        self.method, self._tol, self._start = method, tol, start
+        self.method, self.tol, self._start = method, tol, start
         self._progress, self._callback, self._ranks = progress and ranks.leads, callback, ranks
         self.history: list[float] = []
         self._shifts: list[tuple[complex, complex]] = []
@@ -71,7 +71,7 @@ class Monitor:
     def _show(self, residual: float) -> None:
         """The bar measures the digits gained against those wanted."""
         if self._bar is not None:
-            wanted = math.log(min(max(self._tol, 1e-17), 0.5))
+            wanted = math.log(min(max(self.tol, 1e-17), 0.5))
             done = math.log(max(residual, 1e-300)) / wanted if residual < 1 else 0.0
             self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
             self._bar.update(min(done, 1.0) - self._bar.n)

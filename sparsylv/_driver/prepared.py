@@ -1,50 +1,42 @@
 """One equation's methods, tried in turn: each is set up once, run, and checked."""
 
 import threading
-import traceback
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._base.errors import AccuracyWarning, ConvergenceError, WrongSignError, warn
 from .._base.inputs import as_count, as_tolerance
 from .._base.machine import blas_for
+from .._base.options import Options, default_tolerance
 from .._equations import Equation, LinearEquation
-from .._equations.structure import structure_of
+from .._equations.units import balanced_units
 from .._lowrank import LowRank
-from .._pencils.build import check_linear_solver
-from ..methods._protocol import Method, Options, Solver
-from .balanced import Balanced, BalancedSolver, may_blame_units
-from .choice import candidates, needs_separation, require_equation, resolve
-from .handover import FATAL_TO_ITERATIONS, attach_best, hands_over, most_telling, notes
+from .._pencils.linear_solvers import LinearSolvers
+from ..methods._protocol import BaseMethod, Solver
+from .choice import candidates, require_equation, resolve
+from .failures import Failure, attach_best, is_decisive, may_follow, most_telling
 from .monitor import Monitor
+from .set_up import NOTE, set_up
 from .solution import Solution
-from .verify import Checked, check, zero
+from .verify import check
 
-_Kind = tuple[float, bool]  # what a set-up depends on in the right-hand side: precision and form
-_Outcome = Solution | Exception | None  # None after a set-up alone
-
-
-@dataclass(frozen=True)
-class _Request:
-    """One call's work. With `only_setup`, no solution is wanted."""
-
-    equation: Equation
-    tol: float
-    only_setup: bool
-    start: float
-
-    @property
-    def kind(self) -> _Kind:
-        return float(np.finfo(self.equation.dtype).eps), isinstance(self.equation._rhs, LowRank)
+_Key = tuple[str, float, bool]  # a method's name, and the precision and form of a right-hand side
 
 
-def default_tolerance(dtype: Any) -> float:
-    """The `tol` for an X of this type."""
-    return 1e-10 if np.finfo(dtype).bits == 64 else 1e-4
+class _Attempt(NamedTuple):
+    """A method in the user's or in balanced units, with its solver once that is set up."""
+
+    method: BaseMethod
+    balanced: bool = False
+    solver: Solver | None = None
+
+    def key(self, equation: Equation) -> _Key:
+        eps = float(np.finfo(equation.dtype).eps)
+        return self.method.name, eps, isinstance(equation._rhs, LowRank)
 
 
 class Prepared:
@@ -62,7 +54,7 @@ class Prepared:
         reuse: bool = False,
     ) -> None:
         require_equation(equation)
-        check_linear_solver(linear_solver)
+        self._linear_solvers = LinearSolvers(linear_solver)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
         self._equation, self._named = equation, resolve(method)
@@ -70,8 +62,8 @@ class Prepared:
         maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
         self._options = Options(0.0, maxiter, linear_solver, reuse)
         self._progress, self._callback = progress, callback
-        self._solvers: dict[tuple[str, _Kind], Solver] = {}
-        self._tried_balanced: set[tuple[str, _Kind]] = set()
+        self._kept: dict[_Key, _Attempt] = {}  # the latest to succeed comes last
+        self._compared: set[_Key] = set()  # those that have run in both kinds of units
         self._lock = threading.RLock()
 
     def solve(self, rhs: Any = None) -> Solution:
@@ -87,168 +79,133 @@ class Prepared:
     def __repr__(self) -> str:
         return f"Prepared({self._equation})"
 
-    def _set_up(self) -> None:
+    def _set_up(self) -> Solver | None:
         """Set up the first method that can be, for right-hand sides like the equation's own."""
-        self._first_success(self._request(self._equation, only_setup=True))
+        self._first_success(self._equation._flat, only_setup=True)
+        return next((attempt.solver for attempt in reversed(self._kept.values())), None)
+
+    def _share_with(self, adjoint: "Prepared") -> None:
+        """Let the adjoint equation start from what is set up here, where that can serve it."""
+        for attempt in self._kept.values():
+            if attempt.solver and (solver := attempt.solver.adjoint()):
+                adjoint._keep(attempt._replace(solver=solver), adjoint._equation._flat)
 
     def _solve(self, equation: Equation | LinearEquation, where: str = "") -> Solution:
         """The solution, with a warning that opens with `where` if it misses the tolerance."""
-        solution, tol = self._solve_quietly(equation), self._tolerance(equation)
+        try:
+            solution, tol = self._solve_quietly(equation), self._tolerance(equation._flat)
+        except ConvergenceError as error:
+            if not equation._flat._homogeneous:
+                raise
+            warn(AccuracyWarning(f"X = 0 is a solution, but may not be the only one: {error}"))
+            return cast(Solution, error.solution)
         if solution.residual > tol:
-            warn(_accuracy_warning(solution, tol, where))
+            warn(
+                AccuracyWarning(
+                    f"{where}the residual {solution.residual:.2e} is above tol = {tol:.2e}, "
+                    "although the backward error is at rounding level: the equation is too "
+                    "ill-conditioned for that tol"
+                )
+            )
         return solution
 
     def _solve_quietly(self, equation: Equation | LinearEquation) -> Solution:
         """The solution in the user's shapes; its residual may be above tol, at rounding level."""
         try:
-            solution = self._first_success(self._request(equation, only_setup=False))
+            solution = self._first_success(equation._flat)
         except ConvergenceError as error:
-            if isinstance(error.solution, Solution) and equation is not equation._flat:
-                error.solution = replace(error.solution, X=equation._shaped(error.solution.X))
+            error.solution = replace(error.solution, X=equation._shaped(error.solution.X))
             raise
-        assert solution is not None
         return replace(solution, X=equation._shaped(solution.X))
 
-    def _tolerance(self, equation: Equation | LinearEquation) -> float:
+    def _tolerance(self, equation: Equation) -> float:
         return default_tolerance(equation.dtype) if self._tol is None else self._tol
 
-    def _request(self, equation: Equation | LinearEquation, only_setup: bool) -> _Request:
-        return _Request(equation._flat, self._tolerance(equation), only_setup, perf_counter())
-
-    def _first_success(self, request: _Request) -> Solution | None:
-        """Try the candidates in turn, until one succeeds or fails in a way that is final."""
-        equation = request.equation
-        methods = candidates(equation, self._named, self._options.linear_solver)
-        # What is already set up is the cheapest, whatever it would cost afresh.
-        methods.sort(key=lambda method: (method.name, request.kind) not in self._solvers)
-        if (0 in equation.shape and 0 in equation._rhs_shape) or (
-            not request.only_setup and _is_zero(equation._rhs)
-        ):
-            timings = dict.fromkeys(("setup", "solve", "check", "total"), 0.0)
-            return Solution(zero(equation), 0.0, methods[0].name, timings=timings)
-        failures: dict[str, Exception] = {}
-        hopeless, iterations_failed = False, 0
-        for method in methods:
-            if needs_separation(method) and hopeless:
-                continue
-            with self._lock:
-                outcome = self._in_either_units(method, request)
-            if isinstance(outcome, Solution):
-                return replace(outcome, notes=(*notes(failures), *outcome.notes))
-            if outcome is None:
-                return None
-            if self._named or not hands_over(outcome, method):
+    def _first_success(self, equation: Equation, only_setup: bool = False) -> Solution:
+        """Make attempts until one succeeds, or the failures leave none."""
+        start, tol = perf_counter(), self._tolerance(equation)
+        failures: list[Failure] = []  # the first of each method
+        results: list[tuple[Solution, _Attempt]] = []
+        with self._lock:
+            attempts, again = self._attempts(equation), False
+            while attempts:
+                attempt, *attempts = attempts
+                key = attempt.key(equation)
+                monitor = Monitor(
+                    key[0], tol, self._progress, self._callback, start, equation._ranks
+                )
                 try:
-                    raise outcome
-                finally:
-                    del outcome  # or a reference cycle would keep the frames' arrays alive
-            failures[method.name] = outcome.with_traceback(None)
-            iterations_failed += needs_separation(method)
-            hopeless |= iterations_failed > 1 or isinstance(outcome, FATAL_TO_ITERATIONS)
-        raise most_telling(failures)
+                    results.append(self._run(attempt, equation, monitor, only_setup))
+                    wanted = results[-1][0].residual > 10 * tol and key not in self._compared
+                    attempts = []
+                    retry = self._in_other_units(attempt, equation, wanted and not again)
+                except Exception as error:
+                    if monitor.interrupted:
+                        raise
+                    if again:
+                        again = False
+                        continue
+                    attach_best(error, equation, monitor)
+                    failures.append(Failure(error, attempt.method, self._named is not None))
+                    attempts = [other for other in attempts if may_follow(other.method, failures)]
+                    retry = self._in_other_units(attempt, equation, failures[-1].policy.other_units)
+                    if not (attempts or retry) and is_decisive(failures):
+                        raise
+                attempts, again = retry + attempts, bool(retry)
+            if not results:
+                raise most_telling(failures)
+            solution, attempt = min(results, key=lambda result: result[0].residual)
+            self._keep(attempt, equation)
+        notes = [failure.note for failure in failures if failure.method is not attempt.method]
+        return replace(solution, notes=(*notes, *[NOTE] * attempt.balanced))
 
-    def _in_either_units(self, method: Method, request: _Request) -> _Outcome:
-        """A method that fails or misses the tolerance gets a second run, in balanced units."""
-        key = method.name, request.kind
-        kept = self._solvers.get(key)
-        outcome, solver = self._attempt(method, request, kept)
-        if isinstance(kept, BalancedSolver) and may_blame_units(outcome):
-            outcome, solver = self._attempt(method, request, None)
-        short = isinstance(outcome, Solution) and outcome.residual > 10 * request.tol
-        if (short or may_blame_units(outcome)) and key not in self._tried_balanced:
-            self._tried_balanced.add(key)
-            if balanced := Balanced.of(method, request.equation, self._options.linear_solver):
-                traceback.clear_frames(getattr(outcome, "__traceback__", None))  # frees factors
-                runs = [(outcome, solver), self._attempt(balanced, request, None)]
-                outcome, solver = min(runs, key=lambda run: _residual(run[0]))
-                runs.clear()
-        if isinstance(outcome, Solution) and isinstance(solver, BalancedSolver):
-            outcome = replace(outcome, notes=(BalancedSolver.NOTE,))
-        if solver is None:  # the next call starts afresh
-            self._tried_balanced.discard(key)
-        self._keep(key, solver)
-        try:
-            return outcome
-        finally:
-            del outcome  # an error's traceback leads back to this frame
+    def _attempts(self, equation: Equation) -> list[_Attempt]:
+        """One for each candidate. What is set up is the cheapest, whatever it would cost afresh."""
+        methods = candidates(equation, self._named, self._linear_solvers)
+        fresh = {attempt.key(equation): attempt for attempt in map(_Attempt, methods)}
+        kept = [self._kept[key] for key in reversed(self._kept) if key in fresh]
+        return kept + [attempt for key, attempt in fresh.items() if key not in self._kept]
 
-    def _keep(self, key: tuple[str, _Kind], solver: Solver | None) -> None:
-        name, (eps, low_rank) = key
-        if solver is None:
-            self._solvers.pop(key, None)
-        else:
-            self._solvers[key] = solver
-            if getattr(solver, "_any_form", False):
-                self._solvers[name, (eps, not low_rank)] = solver
+    def _in_other_units(self, last: _Attempt, equation: Equation, wanted: bool) -> list[_Attempt]:
+        """The method's second run, if it is wanted and there are other units to run it in."""
+        possible = wanted and self._linear_solvers.portable and last.method._fits_other_units()
+        if not (possible and balanced_units(equation)):
+            return []
+        self._compared.add(last.key(equation))
+        return [_Attempt(last.method, not last.balanced)]
 
-    def _attempt(
-        self, method: Method, request: _Request, solver: Solver | None
-    ) -> tuple[_Outcome, Solver | None]:
-        """The outcome, and the solver if it is worth keeping. Only the callback's errors escape."""
-        equation, tol = request.equation, request.tol
-        monitor = Monitor(
-            method.name, tol, self._progress, self._callback, request.start, equation._ranks
-        )
-        try:
-            with monitor, blas_for(max(equation.shape)):
-                with monitor.phase("setup"):
-                    solver = solver or method.setup(equation, replace(self._options, tol=tol))
-                if not callable(solver):
-                    raise TypeError(
-                        f"the setup of method {method.name!r} must return a function of "
-                        f"(rhs, report), not {type(solver).__name__}"
-                    )
-                solved = None if request.only_setup else self._run(equation, solver, tol, monitor)
-                return solved, solver
-        except Exception as error:
-            if monitor.interrupted:
-                raise
-            if isinstance(error, ConvergenceError):
-                attach_best(error, equation, tol, monitor)
-            return error, None
+    def _keep(self, attempt: _Attempt, equation: Equation) -> None:
+        name, eps, form = attempt.key(equation)
+        for low_rank in (not form, form) if attempt.solver and attempt.solver.any_form else (form,):
+            self._kept.pop((name, eps, low_rank), None)
+            self._kept[name, eps, low_rank] = attempt
 
-    def _run(self, equation: Equation, solver: Solver, tol: float, monitor: Monitor) -> Solution:
-        with monitor.phase("solve"):
-            X = solver(equation._rhs, monitor.report)
-        with monitor.phase("check"):
-            result = check(equation, X, tol, lambda defect: solver(defect, lambda *_: None))
-            acceptable = result.residual <= tol or equation._at_rounding_level(*result)
-        solution = monitor.solution(*result)
-        if not acceptable:
+    def _run(
+        self, attempt: _Attempt, equation: Equation, monitor: Monitor, only_setup: bool
+    ) -> tuple[Solution, _Attempt]:
+        """The checked solution, and the attempt with its solver."""
+        if 0 in equation.shape and 0 in equation._rhs_shape:
+            return monitor.solution(equation._zero(), 0.0), attempt
+        options = replace(self._options, tol=monitor.tol)
+        with monitor, blas_for(max(equation.shape)):
+            with monitor.phase("setup"):
+                solver = attempt.solver or set_up(
+                    attempt.method, equation, options, attempt.balanced
+                )
+            attempt = attempt._replace(solver=solver)
+            if options.reuse and all(key[1:] != attempt.key(equation)[1:] for key in self._kept):
+                self._keep(attempt, equation)  # it outlasts a right-hand side that fails
+            if only_setup or equation._homogeneous:
+                return monitor.solution(None if only_setup else equation._zero(), 0.0), attempt
+            with monitor.phase("solve"):
+                X = solver(equation._rhs, monitor.report)
+            with monitor.phase("check"):
+                result = check(equation, X, options.tol, lambda R: solver(R, lambda *_: None))
+                accepted = result.residual <= options.tol or equation._at_rounding_level(*result)
+            solution = monitor.solution(*result)
+        if not accepted:
             raise ConvergenceError("its result fails the final check", solution)
-        if (self._named is None or needs_separation(self._named)) and _is_negative_gramian(
-            equation, result
-        ):
+        as_it_stands = self._named is not None and not self._named._needs_separation
+        if not as_it_stands and equation._has_wrong_sign(solution.X):
             raise WrongSignError(solution=solution)
-        return solution
-
-
-def _residual(outcome: _Outcome) -> float:
-    if isinstance(outcome, Exception):
-        return np.inf
-    return 0.0 if outcome is None else outcome.residual
-
-
-def _is_zero(rhs: Any) -> bool:
-    if not isinstance(rhs, LowRank):
-        return False
-    present = [
-        space.largest(bool(M.any())) for space, M in zip(rhs._spaces, (rhs.U, rhs.V), strict=True)
-    ]
-    return not (all(present) and rhs.D.any())
-
-
-def _is_negative_gramian(equation: Equation, result: Checked) -> bool:
-    """Whether a small model shows the sign slip that an iteration would report on a large one."""
-    structure = structure_of(equation)
-    if structure.kind != "lyapunov" or structure.left.storage != "sparse":
-        return False
-    signs = result.X.D.diagonal().real if structure.semidefinite else np.zeros(0)
-    return signs.size > 0 and bool((signs < 0).all())
-
-
-def _accuracy_warning(solution: Solution, tol: float, where: str) -> AccuracyWarning:
-    return AccuracyWarning(
-        f"{where}the residual {solution.residual:.2e} is above tol = {tol:.2e}, although the "
-        "backward error is at rounding level: the equation is too ill-conditioned for that tol"
-    )
+        return solution, attempt

@@ -6,22 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.errors import ConvergenceError
 from .._base.machine import serial_blas
-from .._base.matrices import (
-    EPS,
-    common_type,
-    dense,
-    double,
-    exactly_hermitian,
-    hermitian_part,
-    scaled,
-)
+from .._base.matrices import EPS, dense, hermitian_part, scaled
+from .._base.refinement import refined
 from .._equations import Equation
-from .._equations.compression import compress, factored
-from .._equations.structure import structure_of
-from .._lowrank.factored import LowRank, from_factors
-from .._lowrank.tall import join
+from .._lowrank.factored import LowRank
 
 _REFINEMENTS = 4
 
@@ -31,16 +20,6 @@ class Checked(NamedTuple):
 
     X: Any
     residual: float
-
-
-def zero(equation: Equation) -> Any:
-    """X = 0, in the form of the right-hand side."""
-    rhs = equation._rhs
-    if not isinstance(rhs, LowRank):
-        return np.zeros(equation.shape, equation.dtype)
-    U, V = (np.zeros((space.rows, 0), equation.dtype) for space in equation._spaces)
-    core = np.zeros((0, 0), equation.dtype)
-    return from_factors(U, core, U if equation._hermitian else V, equation._spaces)
 
 
 def check(
@@ -59,9 +38,9 @@ def check(
             return result
         # The cut is gentle, since the accuracy came free, but takes off an iteration's noise.
         room = max(0.02 * tol, min(2 * result.residual, 0.9 * tol - result.residual), EPS)
-        X = _as_factors(equation, result.X, room)
+        X = equation._as_factors(result.X, room)
     with serial_blas():
-        X = _conformed(equation, X)
+        X = equation._admissible(X)
         result = Checked(X, equation._residual(X))
         return _without_negative_noise(equation, result, tol)
 
@@ -74,83 +53,27 @@ def _validated(equation: Equation, X: Any) -> Any:
     return X if isinstance(X, LowRank) else np.asarray(dense(X))
 
 
-def _require_finite(equation: Equation, *arrays: np.ndarray) -> None:
-    if equation._ranks.largest(not all(np.isfinite(array).all() for array in arrays)):
-        raise ConvergenceError(
-            f"its result holds NaN or infinity: it broke down, or X overflows {equation.dtype}"
-        )
-
-
-def _dense_form(equation: Equation, X: Any) -> np.ndarray:
-    X = X.toarray() if isinstance(X, LowRank) else X
-    X = X.real if equation.dtype.kind == "f" else X
-    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        X = np.ascontiguousarray(X, equation.dtype)
-        if equation._hermitian and not exactly_hermitian(X):
-            X = hermitian_part(X)
-    _require_finite(equation, X)
-    return X
-
-
 def _refined(
     equation: Equation, X: Any, tol: float, correct: Callable[[np.ndarray], Any] | None
 ) -> Checked:
-    X = _dense_form(equation, X)
-    defect, exponent, residual = equation._defect(X)
-    for _ in range(_REFINEMENTS):
-        if residual <= tol or correct is None or not np.isfinite(residual):
-            break
-        try:
-            change = correct(hermitian_part(defect) if equation._hermitian else defect)
-            better = _dense_form(equation, X + scaled(_validated(equation, change), exponent))
-        except np.linalg.LinAlgError:
-            break
-        defect, exponent, improved = equation._defect(better)
-        slow = improved > residual / 2
-        if improved < residual:
-            X, residual = better, improved
-        if slow:
-            break
-    return Checked(X, residual)
+    def measure(X: np.ndarray) -> tuple[Any, float, float]:
+        defect, exponent, residual = equation._defect(X)
+        return (defect, exponent), residual, tol
 
+    def improve(X: np.ndarray, defect: tuple[np.ndarray, int]) -> Any:
+        assert correct is not None
+        change = correct(hermitian_part(defect[0]) if equation._hermitian else defect[0])
+        return equation._admissible(X + scaled(dense(_validated(equation, change)), defect[1]))
 
-def _as_factors(equation: Equation, X: np.ndarray, room: float) -> LowRank:
-    """A dense solution as factors, whose relative residual differs by at most `room`."""
-    factors, exponent = factored(double(X), equation._hermitian, equation._spaces)._normalised()
-    rhs, rhs_exponent = equation._rhs._normalised()
-    size = scaled(np.float64(rhs._norm()), rhs_exponent - exponent - equation._terms.exponent)
-    with serial_blas():
-        return compress(factors, equation._terms, room * size)[0]._scaled(exponent)
-
-
-def _conformed(equation: Equation, X: LowRank) -> LowRank:
-    """X made Hermitian, real and of the equation's precision, where it must be and is not."""
-    _require_finite(equation, X.U, X.D, *([] if X.V is X.U else [X.V]))
-    if equation._hermitian and X.V is not X.U:
-        both, empty = join([X.U, X.V]), np.zeros
-        p, q = X.D.shape
-        X = X._like(both, np.block([[empty((p, p)), X.D], [empty((q, p + q))]]), both)
-        X = X._like(both, hermitian_part(X.D), both).compress(EPS)
-    if equation.dtype.kind == "f" and X.dtype.kind == "c":
-        U = join([X.U.real, X.U.imag])
-        V = U if X.V is X.U else join([X.V.real, X.V.imag])
-        X = X._like(U, np.block([[X.D.real, X.D.imag], [-X.D.imag, X.D.real]]), V).compress(EPS)
-    if equation._hermitian:
-        X = X._like(X.U, hermitian_part(X.D), X.U)
-    with np.errstate(over="ignore", under="ignore"):
-        if X.dtype != equation.dtype:
-            U = X.U.astype(equation.dtype)
-            V = U if X.V is X.U else X.V.astype(equation.dtype)
-            X = X._like(U, X.D.astype(common_type(X.D, U)), V)._in_precision(equation.dtype)
-            _require_finite(equation, X.U, X.D, X.V)
-    return X
+    X = equation._admissible(dense(X))
+    return Checked(*refined(X, measure, improve, _REFINEMENTS if correct else 0))
 
 
 def _without_negative_noise(equation: Equation, result: Checked, tol: float) -> Checked:
     """Drop negative terms from a Gramian, so that it has a factor, if they are only noise."""
     X = result.X
     kept = X.D.diagonal().real > 0
-    if kept.all() or np.count_nonzero(X.D) > X.rank or not structure_of(equation).semidefinite:
+    if kept.all() or np.count_nonzero(X.D) > X.rank or not equation._structure.semidefinite:
         return result
     U = np.ascontiguousarray(X.U[:, kept])
     positive = X._like(U, X.D[np.ix_(kept, kept)], U)

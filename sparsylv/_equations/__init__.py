@@ -5,6 +5,7 @@ from .expressions import Unknown
 from .integral import integral
 from .linear import LinearEquation
 from .multi_term import MultiTerm
+from .sums import TermSum
 from .two_term import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester, TwoTerm
 from .vectors import unvec, vec
 
@@ -16,6 +17,7 @@ __all__ = [
     "Lyapunov",
     "MultiTerm",
     "Sylvester",
+    "TermSum",
     "TwoTerm",
     "Unknown",
     "integral",

@@ -1,34 +1,27 @@
-"""What all equations of the form Σ Lᵢ X Rᵢ = ±rhs have in common."""
+"""What every equation has, and what the front door asks of one."""
 
-import copy
 import math
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._base.inputs import Distributed, Matrix, as_matrix, require_finite, under_mpi
-from .._base.machine import require_memory
-from .._base.matrices import (
-    adjoint,
-    common_type,
-    dense,
-    double,
-    frobenius,
-    is_hermitian,
-    largest_entry,
-    normalised,
-    scaled,
-    storage,
-)
+from .._base.inputs import Matrix, as_matrix, require_finite, under_mpi
+from .._base.machine import memory
+from .._base.matrices import adjoint, common_type, dense, is_hermitian, largest_entry
 from .._lowrank import LowRank
-from .._lowrank.tall import Space, multiply
-from .distributed import split_factors
-from .terms import Term, Terms
+from .._lowrank.factored import from_factors
+from .admissible import conforming_array, conforming_factors
+from .distributed import space_of, split_factors
+from .structure import Side, Structure
+from .terms import once_each
+
+_DERIVED = ("_spaces", "_ranks", "_terms", "_facts")
 
 
-class Equation:
-    """L(X) = ±rhs, for a linear operator L.
+class Equation(ABC):
+    """Coefficients and a right-hand side, with the rules by which an X is accepted.
 
     Attributes
     ----------
@@ -40,30 +33,34 @@ class Equation:
 
     _kind: ClassVar[str]
     _rhs_name: ClassVar[str] = "C"
-    _sign: ClassVar[int] = 1  # L(X) = _sign · rhs
-    _keeps_hermitian: ClassVar[bool] = False  # L(Xᴴ) = L(X)ᴴ
+    _keeps_hermitian: ClassVar[bool] = False  # whether a Hermitian rhs gives a Hermitian X
 
-    def __init__(
-        self,
-        terms: list[Term],
-        coefficients: dict[str, Matrix],
-        shapes: tuple[tuple[int, int], tuple[int, int]],
-        rhs: Any,
-        spaces: tuple[Space, Space] | None = None,
-    ) -> None:
+    def __init__(self, coefficients: dict[str, Matrix], shapes: tuple[Any, Any], rhs: Any) -> None:
+        self.shape: tuple[int, int] = shapes[0]
+        self._rhs_shape: tuple[int, int] = shapes[1]
+        self._set_coefficients(coefficients)
+        self._set_rhs(rhs)
+
+    def _set_coefficients(self, coefficients: dict[str, Matrix]) -> None:
+        """Everything about the operator follows from these, here or in an override."""
         for name, matrix in coefficients.items():
             if isinstance(matrix, LinearOperator) and not math.isfinite(largest_entry(matrix)):
                 raise ValueError(
                     f"{name} contains NaN or infinity, as its product with a vector shows"
                 )
         self._coefficients = coefficients
-        self.shape, self._rhs_shape = shapes
-        self._spaces = spaces or (Space(self.shape[0]), Space(self.shape[1]))
-        # The space through which all processes act as one.
-        self._ranks = max(self._spaces, key=lambda space: space.distributed)
-        self._terms = Terms.of(terms, common_type(*coefficients.values()))
-        self._facts: dict[str, Any] = {}  # about the coefficients; shared by `_with_rhs`
-        self._set_rhs(rhs)
+        left = space_of(coefficients.get("A"), self.shape[0])
+        right = left if self._keeps_hermitian else space_of(coefficients.get("B"), self.shape[1])
+        self._spaces = left, right
+        self._ranks = right if right.distributed > left.distributed else left  # acts for all
+        self._facts: dict[str, Any] = {}  # found on demand; shared by `_with_rhs`
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._set_coefficients(self._coefficients)
 
     def _set_rhs(self, value: Any) -> None:
         name = self._rhs_name
@@ -83,9 +80,12 @@ class Equation:
             return rhs._hermitian
         return is_hermitian(rhs, float(np.finfo(self.dtype).eps))
 
-    def _with_rhs(self, rhs: Any) -> Self:
-        """The same operator with another right-hand side."""
-        other = copy.copy(self)
+    def _with_rhs(self, rhs: Any, coefficients: dict[str, Matrix] | None = None) -> Self:
+        """The same equation with another right-hand side, and perhaps other coefficients."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        if coefficients is not None:
+            other._set_coefficients(coefficients)
         other._set_rhs(rhs)
         return other
 
@@ -106,26 +106,56 @@ class Equation:
 
     def _adjoint(self) -> Self:
         """The equation of the adjoint of a square operator, with the same right-hand side."""
-        other = copy.copy(self)
-        other._terms, other._facts = self._terms.mapped(adjoint), {}
+        turned = once_each(lambda M: None if M is None else as_matrix(adjoint(M), "a coefficient"))
+        other = self._with_rhs(self._rhs, {k: turned(M) for k, M in self._coefficients.items()})
+        if known := self._facts.get("sides"):
+            sides = [side._like(M) for side, M in zip(known, other._sides(), strict=True)]
+            other._facts["sides"] = sides[0], sides[known[0] is not known[1]]
         return other
 
-    def _uncertainty(self) -> tuple[float, float]:
-        """The size that rounding errors in Σ terms are relative to, and any error beyond them."""
-        return self._terms.norm, 0.0
+    @property
+    def _structure(self) -> Structure:
+        if "sides" not in self._facts:
+            left, right = map(Side, self._sides(), self.shape)
+            self._facts["sides"] = left, left if self._keeps_hermitian else right
+        rank = self._rhs.rank if isinstance(self._rhs, LowRank) else None
+        return Structure(
+            kind=self._kind,
+            shape=self.shape,
+            equations=math.prod(self._rhs_shape),
+            dtype=self.dtype,
+            left=self._facts["sides"][0],
+            right=self._facts["sides"][1],
+            rhs_rank=rank,
+            hermitian=self._hermitian,
+            semidefinite=rank is not None and self._hermitian and _semidefinite(self._rhs.D),
+            memory=memory(),
+            distributed=self._ranks.distributed,
+        )
 
-    def matrix(self) -> Any:
-        """K with K vec X = vec L(X): a CSR array if all coefficients are sparse, else an ndarray.
+    @property
+    def _homogeneous(self) -> bool:
+        """Whether the right-hand side is a `LowRank` of zeros, with nothing to iterate on."""
+        rhs = self._rhs
+        return isinstance(rhs, LowRank) and not all(
+            self._ranks.largest(bool(M.any())) for M in (rhs.U, rhs.D, rhs.V)
+        )
 
-        Raises
-        ------
-        MemoryError
-            If it cannot fit; `operator` needs no such room.
-        """
-        self._require_whole("matrix()")
-        sparse = storage(*self._coefficients.values()) == "sparse"
-        K = scaled(self._terms.matrix(self.shape, self._rhs_shape, sparse), self._terms.exponent)
-        return K.astype(common_type(*self._coefficients.values(), np.empty(0, self.dtype).real))
+    def _zero(self) -> Any:
+        """X = 0, in the form of the right-hand side."""
+        if not isinstance(self._rhs, LowRank):
+            return np.zeros(self.shape, self.dtype)
+        U, V = (np.zeros((space.rows, 0), self.dtype) for space in self._spaces)
+        return from_factors(U, U[:0], U if self._hermitian else V, self._spaces)
+
+    def _admissible(self, X: Any) -> Any:
+        """X with the type and the symmetry that a solution has; ConvergenceError if not finite."""
+        conform = conforming_factors if isinstance(X, LowRank) else conforming_array
+        return conform(X, self.dtype, self._hermitian, self._ranks)
+
+    def _has_wrong_sign(self, X: Any) -> bool:
+        """Whether this solution shows a slip in the sign of a coefficient."""
+        return False
 
     def _as_operand(self, value: Any, name: str, shape: tuple[int, int]) -> Any:
         if self._ranks.distributed:
@@ -154,9 +184,6 @@ class Equation:
         if self._ranks.distributed:
             raise TypeError(f"{job} is not available for PETSc coefficients")
 
-    def _formula(self) -> str:
-        raise NotImplementedError
-
     def _shown(self, name: str, text: str) -> str:
         """`text`, unless the named coefficient is the identity."""
         return "" if self._coefficients[name] is None else text
@@ -177,121 +204,29 @@ class Equation:
         """
         return self._residual(self._as_operand(X, "X", self.shape))
 
-    def _residual(self, X: Any) -> float:
-        if isinstance(X, LowRank) and isinstance(self._rhs, LowRank):
-            (Y, x), (C, c) = X._normalised(), self._rhs._normalised()
-            x += self._terms.exponent
-            top = max(x, c) if C.rank and Y.rank else x if Y.rank else c
-            a, b = (math.ldexp(1, min(0, e - top)) for e in (x, c))
-            gap, size = self._terms.low_rank_gap(Y, a, C, self._sign * b)
-            return _ratio(gap, top, size, c)
-        return self._defect(X)[2]
+    @abstractmethod
+    def _formula(self) -> str: ...
 
+    @abstractmethod
+    def _sides(self) -> tuple[tuple[Matrix, ...], ...]:
+        """The matrices that act on X from the left, and the adjoints of those on the right."""
+
+    @abstractmethod
+    def _residual(self, X: Any) -> float: ...
+
+    @abstractmethod
     def _defect(self, X: Any) -> tuple[np.ndarray, int, float]:
         """(R, e, residual), where X + 2^e·Y solves the equation if Y does so for the rhs R."""
-        require_memory(
-            40.0 * math.prod(self._rhs_shape),
-            "the residual of a dense X or right-hand side",
-            "give both as LowRank",
-        )
-        (Y, x), (C, c) = dense_parts(X), dense_parts(self._rhs)
-        x += self._terms.exponent
-        size = frobenius(C)
-        top = x if not size else c if x == c or not Y.any() else max(x, c)
-        image = scaled(self._terms(Y), x - top)
-        R = scaled(C, c - top) - image if self._sign > 0 else scaled(C, c - top) + image
-        return R, top, _ratio(frobenius(R), top, size, c)
 
+    @abstractmethod
     def _at_rounding_level(self, X: Any, residual: float) -> bool:
         """Whether X solves an equation that differs from this one by rounding errors only."""
-        (x_norm, x), (size, c) = norm_parts(X), norm_parts(self._rhs)
-        growth = _ratio(self._terms.norm * x_norm, x + self._terms.exponent, size, c)
-        if storage(*self._coefficients.values()) != "operator":
-            # Against the norm of a penalty row, any X would pass.
-            by_entry, x = self._entrywise_size(X)
-            growth = min(growth, 1e6 * _ratio(by_entry, x + self._terms.exponent, size, c))
-        if isinstance(self._rhs, LowRank):  # its terms may cancel, and their errors do not
-            C = self._rhs._normalised()[0]
-            u, v = (
-                np.sqrt(space.total(np.square(abs(M)).sum(axis=0)))
-                for space, M in zip(self._spaces, (C.U, C.V), strict=True)
-            )
-            growth += frobenius(u[:, None] * C.D * v) / (size or 1.0)
-        allowance = 20 + 2 * math.sqrt(min(max(self.shape), 2500))
-        return residual <= allowance * float(np.finfo(self.dtype).eps) * (1 + growth) < math.inf
 
-    def _entrywise_size(self, X: Any) -> tuple[float, int]:
-        """(s, e) with ‖Σ |Lᵢ| |X| |Rᵢ|ᴴ‖_F ≤ s · 2^e."""
-        terms = self._terms.mapped(lambda M: None if M is None else abs(M)).terms
-        if not isinstance(X, LowRank):
-            X, exponent = dense_parts(X)
-            return sum(frobenius(term(abs(X))) for term in terms), exponent
-        X, exponent = X._normalised()
-        u, v = (np.linalg.norm(M, axis=1, keepdims=True) for M in (X.U @ X.D, X.V))
-        sizes = (
-            abs(w) * frobenius(multiply(L, u)) * frobenius(multiply(R, v)) for w, L, R in terms
-        )
-        return sum(sizes), exponent
-
-    def operator(self) -> LinearOperator:
-        """vec X ↦ vec L(X), where vec stacks columns, as a `LinearOperator` with its adjoint.
-
-        L(X) is the part of the formula that holds X.
-        """
-        self._require_whole("operator()")
-        terms = self._terms
-        transposed: list[Terms] = []
-
-        def apply(terms: Terms, vector: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-            X = np.asarray(vector).reshape(shape, order="F")
-            image = scaled(terms(X.astype(common_type(X), copy=False)), terms.exponent)
-            kind = common_type(X, *self._coefficients.values())
-            return image.astype(kind, copy=False).ravel(order="F")
-
-        def backward(vector: np.ndarray) -> np.ndarray:
-            if not transposed:
-                transposed.append(terms.mapped(adjoint))
-            return apply(transposed[0], vector, self._rhs_shape)
-
-        return LinearOperator(
-            (math.prod(self._rhs_shape), math.prod(self.shape)),
-            matvec=lambda vector: apply(terms, vector, self.shape),
-            rmatvec=backward,
-            dtype=self.dtype,
-        )
+    @abstractmethod
+    def _as_factors(self, X: np.ndarray, room: float) -> LowRank:
+        """A dense solution as factors, whose relative residual differs by at most `room`."""
 
 
-def as_right_factor(matrix: Matrix, name: str) -> Matrix:
-    """The adjoint of a matrix that multiplies X from the right, which is how terms hold it."""
-    if isinstance(matrix, LinearOperator) and not isinstance(matrix, Distributed):
-        try:
-            matrix.rmatvec(np.zeros(matrix.shape[0]))
-        except NotImplementedError:
-            raise TypeError(
-                f"{name} multiplies X from the right, so this LinearOperator needs an rmatvec"
-            ) from None
-    return adjoint(matrix)
-
-
-def dense_parts(matrix: Any) -> tuple[np.ndarray, int]:
-    """(M, e) with matrix = M · 2^e, where M is a double precision array of moderate size."""
-    if isinstance(matrix, LowRank):
-        matrix, exponent = matrix._normalised()
-        array, more = normalised(matrix.toarray())
-        return array, exponent + more
-    return normalised(double(dense(matrix)))
-
-
-def norm_parts(matrix: Any) -> tuple[float, int]:
-    """(s, e) with ‖matrix‖_F = s · 2^e."""
-    if isinstance(matrix, LowRank):
-        matrix, exponent = matrix._normalised()
-        return matrix._norm(), exponent
-    matrix, exponent = normalised(double(matrix))
-    return frobenius(matrix), exponent
-
-
-def _ratio(a: float, a_exponent: int, b: float, b_exponent: int) -> float:
-    """a·2^a_exponent / (b·2^b_exponent), or the numerator alone if b is 0."""
-    value, exponent = (a / b, a_exponent - b_exponent) if b else (a, a_exponent)
-    return float(scaled(np.float64(value), exponent))
+def _semidefinite(D: np.ndarray) -> bool:
+    values = np.linalg.eigvalsh(D)
+    return not values.size or bool(values[0] >= -16 * np.finfo(D.dtype).eps * values[-1])

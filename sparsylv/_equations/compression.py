@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._base.matrices import EPS, adjoint, frobenius, normalised
-from .._lowrank.factored import LowRank, from_factors
+from .._base.matrices import adjoint, frobenius
+from .._lowrank.either import factored
+from .._lowrank.factored import LowRank
 from .._lowrank.tall import Space, mix
-from .._lowrank.truncation import core_times, directions, gram_root, svd
+from .._lowrank.truncation import core_times, directions, gram_root
 from .terms import Terms, once_each
 
 COMPRESS_AT = 600  # columns, past which an iterate is compressed on the way
@@ -93,35 +94,3 @@ def _geometric_mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     # The floor keeps a direction that one matrix annihilates from counting for nothing.
     cosines, sines = np.sqrt(np.clip([squares, 1 - squares], 1e-8, None))
     return np.sqrt(sizes[0] * sizes[1] * cosines * sines)[:, None] * (adjoint(W) @ R)
-
-
-def factored(X: np.ndarray, hermitian: bool, spaces: tuple[Space, Space]) -> LowRank:
-    """A dense X as factors, without the directions that are at rounding level.
-
-    Rows and columns are balanced first. The residual can depend on small entries of X, which a
-    plain eigendecomposition would blur with errors the size of the large ones.
-    """
-    X, exponent = normalised(X)
-    rows, columns = _balance(abs(X))
-    X = X / rows[:, None] / columns
-    if hermitian:
-        values, vectors = scipy.linalg.eigh(X, driver="evd", check_finite=False)
-        order = np.argsort(-abs(values), kind="stable")
-        values, left, right = values[order], vectors[:, order], None
-    else:
-        left, values, right = svd(X)
-    rank = int(np.count_nonzero(abs(values) > EPS / 4 * abs(values[0])))
-    root = np.sqrt(abs(values[:rank]))
-    U = np.ascontiguousarray(left[:, :rank] * root * rows[:, None])
-    V = U if right is None else np.ascontiguousarray(adjoint(right[:rank] * columns) * root)
-    return from_factors(U, np.diag(np.sign(values[:rank])), V, spaces)._scaled(exponent)
-
-
-def _balance(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Powers of two by which to divide the rows and columns, after Ruiz."""
-    rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
-    for _ in range(5):
-        down, across = (np.ldexp(1.0, np.frexp(sizes.max(axis))[1] // 2) for axis in (1, 0))
-        sizes = sizes / down[:, None] / across
-        rows, columns = rows * down, columns * across
-    return rows, columns

@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._base.inputs import as_array
+from .._base.inputs import Matrix, as_array
+from .._base.matrices import adjoint, dense, double
 from .._lowrank import LowRank
-from .base import Equation
 from .expressions import Expression, Unknown
 from .linear_maps import CallableMap, ExpressionMap, LinearMap
-from .terms import Term
+from .sums import TermSum
+from .terms import Term, Terms
 from .vectors import Shape, as_shapes, unvec
 
 
@@ -128,10 +129,11 @@ class LinearEquation:
         return f"LinearEquation: operator({', '.join(names)}) = C, with {sizes}"
 
 
-class Flat(Equation):
+class Flat(TermSum):
     """K x = c: a `LinearEquation` as methods see it, with all unknowns in one column."""
 
     _kind = "linear"
+    _turned = False  # whether K is the adjoint of the map
 
     def __init__(self, linear_map: LinearMap, column: np.ndarray) -> None:
         rows, columns = linear_map.shape
@@ -139,14 +141,26 @@ class Flat(Equation):
             (rows, columns), linear_map.forward, linear_map.backward, dtype=linear_map.dtype
         )
         self._map = linear_map
-        super().__init__([Term(1.0, K, None)], {"operator": K}, ((columns, 1), (rows, 1)), column)
+        super().__init__({"operator": K}, ((columns, 1), (rows, 1)), column)
+
+    def _set_coefficients(self, coefficients: dict[str, Matrix]) -> None:
+        super()._set_coefficients(coefficients)
+        self._terms = Terms.of([Term(1.0, coefficients["operator"], None)], self._map.dtype)
+
+    def _adjoint(self) -> Self:
+        other = super()._adjoint()
+        other._turned = not self._turned
+        return other
 
     def _formula(self) -> str:
         return "K X = C"
 
     def matrix(self) -> Any:
-        return self._map.matrix()
+        return adjoint(self._map.matrix()) if self._turned else self._map.matrix()
+
+    def _normal_matrix(self) -> np.ndarray:
+        return np.asarray(self._terms.normal(double(dense(self.matrix()))))
 
     def _uncertainty(self) -> tuple[float, float]:
-        size, error = np.ldexp([self._map.size, self._map.error], -self._terms.exponent)
+        size, error = self._terms.normal(np.array([self._map.size, self._map.error], float))
         return float(size), float(error)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._base.inputs import Matrix, as_matrix
-from .base import Equation, as_right_factor
-from .terms import Term, once_each
+from .._base.matrices import common_type
+from .sums import TermSum, as_right_factor
+from .terms import Term, Terms, once_each
 
 
-class MultiTerm(Equation):
+class MultiTerm(TermSum):
     """Σ Aᵢ X Bᵢ = C.
 
     Parameters
@@ -42,18 +43,19 @@ class MultiTerm(Equation):
             raise ValueError(f"C must be two-dimensional, but has shape {rhs_shape}")
         rows, m = _common_shape(coefficients, "A", rhs_shape[0])
         n, columns = _common_shape(coefficients, "B", rhs_shape[1])
-        self._pairs = [
-            (coefficients[f"A{number}"], coefficients[f"B{number}"])
-            for number in range(1, len(pairs) + 1)
-        ]
+        super().__init__(coefficients, ((m, n), (rows, columns)), C)
+
+    def _set_coefficients(self, coefficients: dict[str, Matrix]) -> None:
+        super()._set_coefficients(coefficients)
         turned = once_each(lambda B: as_right_factor(B, "each B"))
-        held = [Term(1.0, A, turned(B)) for A, B in self._pairs]
-        super().__init__(held, coefficients, ((m, n), (rows, columns)), C)
+        terms = [Term(1.0, A, turned(B)) for A, B in self.terms]
+        self._terms = Terms.of(terms, common_type(*coefficients.values()))
 
     @property
     def terms(self) -> list[tuple[Matrix, Matrix]]:
         """The pairs (Aᵢ, Bᵢ), each an ndarray, a CSR array, a `LinearOperator` or None."""
-        return list(self._pairs)
+        matrices = list(self._coefficients.values())
+        return list(zip(matrices[::2], matrices[1::2], strict=True))
 
     @property
     def C(self) -> Any:
@@ -63,7 +65,7 @@ class MultiTerm(Equation):
     def _formula(self) -> str:
         parts = (
             f"{self._shown(f'A{i}', f'A{i} ')}X{self._shown(f'B{i}', f' B{i}')}"
-            for i in range(1, len(self._pairs) + 1)
+            for i in range(1, len(self.terms) + 1)
         )
         return f"{' + '.join(parts)} = C"
 

@@ -1,6 +1,5 @@
 """What a method needs to know about an equation in order to bid for it."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,12 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import Matrix
-from .._base.machine import memory
-from .._base.matrices import is_graded, is_hermitian, storage
+from .._base.matrices import diagonal_sign, is_graded, is_hermitian, storage
 from .._kernels.graph import widest_level
-from .._lowrank import LowRank
-from . import Equation, TwoTerm
-from .two_term import pencils_of
 
 
 class Side:
@@ -49,8 +44,8 @@ class Side:
         if hermitian is not None:
             self.hermitian = hermitian
 
-    def _recombined(self, matrices: tuple[Matrix, ...]) -> "Side":
-        """Real combinations of the matrices, whose cancellation must not hide their symmetry."""
+    def _like(self, matrices: tuple[Matrix, ...]) -> "Side":
+        """Adjoints, or real combinations, whose cancellation must not hide their symmetry."""
         side = Side(matrices, self.size, self.hermitian)
         if self.storage == "sparse":
             side._graph, side._width = self._graph, self._width
@@ -92,14 +87,6 @@ class Side:
         if self.generalized and len(self._matrices) == 2:
             words.append("definite pencil" if self.definite else "generalized")
         return ", ".join(words)
-
-
-def diagonal_sign(matrix: Matrix) -> int:
-    """+1 or −1 if the real parts on the diagonal all have that sign, else 0."""
-    if matrix is None:
-        return 1
-    diagonal = matrix.diagonal().real
-    return 1 if (diagonal > 0).all() else -1 if (diagonal < 0).all() else 0
 
 
 @dataclass(frozen=True)
@@ -151,37 +138,3 @@ class Structure:
         else:
             sides = f"left coefficients: {self.left}\nright coefficients: {self.right}"
         return f"{sides}\nright-hand side: {rhs}\ntype: {self.dtype}"
-
-
-def structure_of(equation: Equation) -> Structure:
-    """Inspect an equation. Facts about the coefficients are found once, when first asked for."""
-    if "sides" not in equation._facts:
-        terms = equation._terms.terms
-        if isinstance(equation, TwoTerm):
-            lefts, rights = pencils_of(terms, equation._discrete)
-        else:
-            lefts, rights = tuple(t.left for t in terms), tuple(t.right for t in terms)
-        left = Side(lefts, equation.shape[0])
-        right = left if equation._keeps_hermitian else Side(rights, equation.shape[1])
-        equation._facts["sides"] = left, right
-    rhs = equation._rhs
-    low_rank = isinstance(rhs, LowRank)
-    left, right = equation._facts["sides"]
-    return Structure(
-        kind=equation._kind,
-        shape=equation.shape,
-        equations=math.prod(equation._rhs_shape),
-        dtype=equation.dtype,
-        left=left,
-        right=right,
-        rhs_rank=rhs.rank if low_rank else None,
-        hermitian=equation._hermitian,
-        semidefinite=low_rank and equation._hermitian and _semidefinite(rhs.D),
-        memory=memory(),
-        distributed=equation._ranks.distributed,
-    )
-
-
-def _semidefinite(D: np.ndarray) -> bool:
-    values = np.linalg.eigvalsh(D)
-    return not values.size or bool(values[0] >= -16 * np.finfo(D.dtype).eps * values[-1])

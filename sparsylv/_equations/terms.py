@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +26,7 @@ from .._base.matrices import (
     plus_adjoint,
 )
 from .._lowrank import LowRank
+from .._lowrank.either import rescaled
 from .._lowrank.tall import Space, multiply
 from .._lowrank.truncation import core_times
 
@@ -58,7 +59,7 @@ class Terms:
     scales: tuple[Term, ...] = (Term(1.0, 0, 0),) * 2
 
     @classmethod
-    def of(cls, terms: Iterable[Term], dtype: Any) -> "Terms":
+    def of(cls, terms: Iterable[Term], dtype: Any) -> Self:
         """Move extreme scales, as `dtype` sees them, into the weights and the exponent."""
         prepare = once_each(lambda matrix: normalised(double(matrix), dtype))
         parts: list[Any] = [
@@ -71,11 +72,24 @@ class Terms:
         kept = (Term(math.ldexp(w, min(0, i + j - top)), L, R) for w, L, i, R, j in parts)
         return cls(tuple(kept), top, tuple(Term(w, i, j) for w, _, i, _, j in parts))
 
-    def mapped(self, change: Callable[[Matrix], Matrix]) -> "Terms":
+    def mapped(self, change: Callable[[Matrix], Matrix]) -> Self:
         """The same sum with each matrix changed; matrices that were one object still are."""
         change = once_each(change)
         terms = (Term(term.weight, change(term.left), change(term.right)) for term in self.terms)
-        return Terms(tuple(terms), self.exponent, self.scales)
+        return replace(self, terms=tuple(terms))
+
+    @property
+    def sides(self) -> tuple[tuple[Matrix, ...], tuple[Matrix, ...]]:
+        """The matrices on the left of X, and those on its right."""
+        return tuple(term.left for term in self.terms), tuple(term.right for term in self.terms)
+
+    def actual(self, value: Any) -> Any:
+        """An image or a norm of Σ terms, as that of the user's operator."""
+        return rescaled(value, self.exponent)
+
+    def normal(self, value: Any) -> Any:
+        """The reverse of `actual`."""
+        return rescaled(value, -self.exponent)
 
     @cached_property
     def norm(self) -> float:
@@ -123,7 +137,7 @@ class Terms:
 
         Gram matrices would be cheaper, but lose half the digits in this cancellation.
         """
-        lefts, rights = ([term[side] for term in self.terms] for side in (1, 2))
+        lefts, rights = self.sides
         if X.V is X.U and C.V is C.U:
             left = right = _images(X._spaces[0], lefts + rights, X.U, C.U)
         else:
@@ -164,7 +178,7 @@ _SOURCE = -1
 
 
 def _images(
-    space: Space, matrices: list[Matrix], factor: np.ndarray, source: np.ndarray
+    space: Space, matrices: Sequence[Matrix], factor: np.ndarray, source: np.ndarray
 ) -> dict[int, np.ndarray]:
     """Each M @ factor, by id(M), and the source, in one orthonormal basis."""
     distinct = {id(matrix): matrix for matrix in matrices}

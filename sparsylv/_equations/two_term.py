@@ -1,36 +1,29 @@
 """The Sylvester and Lyapunov equations, continuous and discrete."""
 
-from typing import Any, ClassVar
-
-import numpy as np
+from dataclasses import replace
+from typing import Any
 
 from .._base.inputs import Matrix
-from .base import Equation, as_right_factor
-from .distributed import as_pencil, space_of
-from .terms import Term
+from .._base.matrices import common_type
+from .distributed import as_pencil
+from .normal_form import TwoTerms
+from .sums import TermSum, as_right_factor
 
 
-class TwoTerm(Equation):
+class TwoTerm(TermSum):
     """An equation between a left pencil (A, E) and a right pencil (Bᴴ, Fᴴ)."""
 
-    _discrete: ClassVar[bool] = False
+    _terms: TwoTerms
 
-    def __init__(
-        self,
-        left: tuple[Matrix, Matrix],
-        right: tuple[Matrix, Matrix],
-        coefficients: dict[str, Matrix],
-        rhs: Any,
-    ) -> None:
-        (A, E), (B, F) = left, right
-        if self._discrete:
-            terms = [Term(1.0, A, B), Term(-1.0, E, F)]
-        else:
-            terms = [Term(1.0, A, F), Term(1.0, E, B)]
-        shape = A.shape[0], B.shape[0]
-        space = space_of(A, shape[0])
-        spaces = space, space if left is right else space_of(B, shape[1])
-        super().__init__(terms, coefficients, (shape, shape), rhs, spaces)
+    def _set_coefficients(self, coefficients: dict[str, Matrix]) -> None:
+        left = right = coefficients["A"], coefficients["E"]
+        if not self._keeps_hermitian:
+            right = as_right_factor(coefficients["B"], "B"), as_right_factor(coefficients["F"], "F")
+        super()._set_coefficients(coefficients)
+        discrete = self._kind.startswith("discrete")
+        given = TwoTerms.between(left, right, discrete, -1.0 if discrete else 1.0).terms
+        terms = TwoTerms.of(given, common_type(*coefficients.values()))
+        self._terms = replace(terms, discrete=discrete)
 
     @property
     def A(self) -> Matrix:
@@ -43,30 +36,14 @@ class TwoTerm(Equation):
         return self._coefficients["E"]
 
 
-def pencils_of(terms: tuple[Term, ...], discrete: bool) -> tuple[tuple[Matrix, Matrix], ...]:
-    """The left and right pencils in the two terms of a `TwoTerm`."""
-    first, second = terms
-    right = (first.right, second.right) if discrete else (second.right, first.right)
-    return (first.left, second.left), right
-
-
-def cayley(u: float, v: float) -> np.ndarray:
-    """The weights of A and E in each matrix of a pencil's Cayley transform, which has no inverse.
-
-    For u = v = 1 it rests on A X Bᴴ − E X Fᴴ = (A − E) X ½(B + F)ᴴ + ½(A + E) X (B − F)ᴴ.
-    Otherwise the two terms on the left have those weights.
-    """
-    return np.asarray(np.array([[1.0, -1.0], [0.5, 0.5]]) * np.sqrt([u, v]))
-
-
 class _OnePencil(TwoTerm):
     _rhs_name = "Q"
     _sign = -1
     _keeps_hermitian = True
 
     def __init__(self, A: Any, Q: Any, *, E: Any = None) -> None:
-        pencil = as_pencil(A, E, "AE")
-        super().__init__(pencil, pencil, dict(zip("AE", pencil, strict=True)), Q)
+        A, E = as_pencil(A, E, "AE")
+        super().__init__({"A": A, "E": E}, ((A.shape[0],) * 2,) * 2, Q)
 
     @property
     def Q(self) -> Any:
@@ -96,6 +73,12 @@ class Lyapunov(_OnePencil):
 
     _kind = "lyapunov"
 
+    def _has_wrong_sign(self, X: Any) -> bool:
+        """A negative Gramian, which on a large model an iteration would report."""
+        structure = self._structure
+        gramian = structure.semidefinite and structure.left.storage == "sparse"
+        return gramian and X.rank > 0 and bool((X.D.diagonal().real < 0).all())
+
     def _formula(self) -> str:
         return f"A X{self._shown('E', ' Eᴴ')} + {self._shown('E', 'E ')}X Aᴴ + Q = 0"
 
@@ -121,7 +104,6 @@ class DiscreteLyapunov(_OnePencil):
     """
 
     _kind = "discrete-lyapunov"
-    _discrete = True
 
     def _formula(self) -> str:
         return f"A X Aᴴ − {self._shown('E', 'E ')}X{self._shown('E', ' Eᴴ')} + Q = 0"
@@ -130,8 +112,7 @@ class DiscreteLyapunov(_OnePencil):
 class _TwoPencils(TwoTerm):
     def __init__(self, A: Any, B: Any, C: Any, *, E: Any = None, F: Any = None) -> None:
         (A, E), (B, F) = as_pencil(A, E, "AE"), as_pencil(B, F, "BF")
-        right = as_right_factor(B, "B"), as_right_factor(F, "F")
-        super().__init__((A, E), right, {"A": A, "B": B, "E": E, "F": F}, C)
+        super().__init__({"A": A, "B": B, "E": E, "F": F}, ((A.shape[0], B.shape[0]),) * 2, C)
 
     @property
     def B(self) -> Matrix:
@@ -198,7 +179,6 @@ class DiscreteSylvester(_TwoPencils):
     """
 
     _kind = "discrete-sylvester"
-    _discrete = True
     _sign = -1
 
     def _formula(self) -> str:

@@ -6,20 +6,22 @@ the last compression. The remaining tenth covers rounding errors and inexact sol
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import TypeAlias
 
-from .._equations.compression import COMPRESS_AT
+from .._base.matrices import EPS
+from .._equations.compression import COMPRESS_AT, compress
+from .._equations.terms import Terms
 from .._lowrank import LowRank
+from .._pencils.pencil import Pencil
 from .adi_step import Iterate
-from .convergence import Watch
-from .limits import column_limit, inner_tolerance, not_low_rank, shortened
-from .poles.planner import Poles
-from .problem import Problem
+from .convergence import Convergence
+from .limits import column_limit, inner_tolerance, not_low_rank
+from .poles.planner import Planner, Poles
 
 # Takes one step, given the residual so far and the tolerance for shifted solves.
-Advance: TypeAlias = Callable[[Iterate, float, float], None]
+Advance: TypeAlias = Callable[[Iterate, Convergence, float, float], None]
 
 
 class Stepper:
@@ -30,35 +32,31 @@ class Stepper:
 
     def __init__(
         self,
-        problem: Problem,
-        schedule: list[Poles],
-        watch: Watch,
+        planner: Planner,
+        schedule: Sequence[Poles],
         cycle: int | None = None,
         columns: int | None = None,
     ) -> None:
-        self.problem, self.watch, self.cycle, self.columns = problem, watch, cycle, columns
+        self.planner, self.cycle, self.columns = planner, cycle, columns
         self.queue = deque(schedule)
         self.taken: list[Poles] = []
 
-    def __call__(self, state: Iterate, residual: float, tol: float) -> None:
-        problem, watch = self.problem, self.watch
-        if watch.growing and problem.planner.intervals:
-            self.queue.clear()  # optimal poles allow no growth, so the survey was wrong
+    def __call__(self, state: Iterate, status: Convergence, residual: float, tol: float) -> None:
+        if status.growing and self.planner.intervals:
+            self.queue.clear()  # optimal poles allow no growth, so the bounds were wrong
         if not self.queue:
             distinct = list(dict.fromkeys(self.taken))
-            if self.cycle and len(distinct) >= self.cycle and not watch.growing:
+            if self.cycle and len(distinct) >= self.cycle and not status.growing:
                 self.queue += distinct
             else:
                 models = state.models()
-                if watch.growing:
-                    problem.require_stable(models)
-                columns, gap = self.columns or len(state.D), residual / (0.5 * watch.tol)
-                self.queue += problem.planner.adaptive(
-                    models, columns, state.real, gap, watch.steps
-                )
-        problem.planner.hold(self.queue)
+                if status.growing:
+                    status.stability.require_stable(models, self.planner.spectrum)
+                columns, gap = self.columns or len(state.D), residual / (0.5 * status.tol)
+                self.queue += self.planner.adaptive(models, columns, state.real, gap, status.steps)
+        self.planner.hold(self.queue)
         self.taken.append(self.queue.popleft())
-        step = watch.poles = self.taken[-1]
+        step = status.poles = self.taken[-1]
         # Steps commute, so the one to pair with may come from a little further on.
         partner = next((p for p in islice(self.queue, 4) if state.can_pair(step, p)), None)
         if partner is not None:
@@ -68,34 +66,39 @@ class Stepper:
 
 
 def iterate(
-    problem: Problem, rhs: LowRank, advance: Advance, watch: Watch, compress_at: int | None = None
+    pencils: tuple[Pencil, Pencil],
+    terms: Terms,
+    rhs: LowRank,
+    advance: Advance,
+    status: Convergence,
+    compress_at: int | None = None,
 ) -> LowRank:
-    """Step until the residual is within tolerance, compressing whenever the columns pile up."""
-    state, tol = Iterate(problem.pencils, rhs), watch.tol
-    residual, spent = watch.size, 0.0
-    limit = column_limit(problem, rhs)
+    """X with Σ terms(X) + rhs = 0 to tolerance, compressed whenever its columns pile up."""
+    state, tol = Iterate(pencils, rhs), status.tol
+    residual, spent = status.size, 0.0
+    limit = column_limit(pencils, rhs)
     crowded = min(compress_at or COMPRESS_AT, limit)
 
     def compressed(budget: float) -> tuple[LowRank, float]:
         X = state.snapshot()()
         state.restart_from(X)  # frees the blocks before compression takes more memory
-        watch.best = watch.best if watch.latest > watch.least else None
-        return shortened(problem, X, budget)
+        status.best = status.best if status.latest > status.least else None
+        return compress(X, terms, max(budget, EPS))
 
     while residual > 0.5 * tol:
-        watch.require_hope()
+        status.require_progress()
         if state.columns + 2 * len(state.D) > crowded and state.cores:
             X, moved = compressed(max(0.1 * tol - spent, 0.0) / 5)
             state.restart_from(X)
             spent += moved
-            watch.best = watch.best or state.snapshot()
+            status.best = status.best or state.snapshot()
             if X.rank + 2 * len(state.D) > 0.8 * limit:
                 raise not_low_rank(X.rank)
             crowded = min(max(crowded, 2 * X.rank), limit)
-        advance(state, residual, inner_tolerance(tol, residual))
+        advance(state, status, residual, inner_tolerance(tol, residual))
         residual = state.residual((0.1 * tol - state.dropped) / len(state.D))
-        watch.record(residual + state.dropped + spent, state.snapshot())
-    problem.finish()
+        status.record(residual + state.dropped + spent, state.snapshot())
+    status.finish()
     if not state.cores:
         return rhs._like(rhs.U[:, :0], rhs.D[:0, :0], rhs.V[:, :0])
     state.left.recent.clear()

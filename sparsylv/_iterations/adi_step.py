@@ -16,7 +16,8 @@ from .._base.matrices import adjoint, frobenius, noise, scaled
 from .._lowrank import LowRank
 from .._lowrank.tall import join, mix, multiply, plus_product
 from .._lowrank.truncation import directions, gram_root
-from .._pencils.pencil import MASS, Pencil
+from .._pencils.backend import MASS
+from .._pencils.pencil import Pencil
 from .poles.planner import Poles
 from .poles.ritz import Ritz, ritz
 
@@ -46,7 +47,7 @@ class _Side:
 
         By partial fractions, that step's block is a combination of two solves with this W.
         """
-        V, other = self.pencil.solve_each((shift, following), self.W, tol / 4)
+        V, other = self.pencil.factors.solve_each((shift, following), self.W, tol / 4)
         self._add([V], -2 * shift, V)
         self.ahead = (
             following,
@@ -113,11 +114,11 @@ class Iterate:
 
     def can_pair(self, first: Poles, second: Poles) -> bool:
         """Whether two steps' solves can go side by side: far apart, so that little cancels."""
-        pencil, s, t = self.left.pencil, first.left, second.left
+        store, s, t = self.left.pencil.factors, first.left, second.left
         if self.right is not self.left or self.left.ahead or s.imag or t.imag:
             return False
         apart = abs(s - t) > 0.5 * abs(s)
-        return apart and pencil.holds(t) and pencil.has_threads_to_spare(len(self.D))
+        return apart and store.holds(t) and store.has_threads_to_spare(len(self.D))
 
     def step(self, poles: Poles, tol: float, following: Poles | None = None) -> None:
         """Take a step. `following` is the next one, if `can_pair` allows it."""
@@ -136,7 +137,7 @@ class Iterate:
                 lambda task: advance(*task, tol),
                 [(self.left, s, gamma), (self.right, t, gamma.conjugate())],
                 pencils[0] is not pencils[1]
-                and all(pencil.has_threads_to_spare(len(self.D)) for pencil in pencils),
+                and all(pencil.factors.has_threads_to_spare(len(self.D)) for pencil in pencils),
             )
         core = left * [gamma, gamma.conjugate()][: len(left)] @ adjoint(right)
         core = core.real if self.real else core

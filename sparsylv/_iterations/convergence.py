@@ -5,21 +5,22 @@ from typing import Any
 
 from .._base.errors import ConvergenceError, MaxiterError
 from .._base.machine import stop_if_abandoned
-from ..methods._protocol import Report
+from .._base.matrices import EPS
+from .._base.options import Options, Report
 from .poles.planner import Poles
-from .problem import Problem
+from .stability import Stability
 
 _MAXITER = 2000
 _DIVERGED = 1e16
 
 
-class Watch:
+class Convergence:
     """The state of one run. Residuals are absolute, for a right-hand side of norm `size`."""
 
-    def __init__(self, problem: Problem, size: float, report: Report) -> None:
-        self.problem, self.size, self.report = problem, size, report
-        self.tol = problem.tol * size
-        self.maxiter = problem.options.maxiter or _MAXITER
+    def __init__(self, stability: Stability, options: Options, size: float, report: Report) -> None:
+        self.stability, self.options, self.size, self.report = stability, options, size, report
+        self.tol = max(options.tol, EPS / 8) * size
+        self.maxiter = options.maxiter or _MAXITER
         self.steps, self.least, self.latest = 0, size, size
         self.best: Callable[[], Any] | None = None
         # The residual must fall to this share within this many steps.
@@ -39,29 +40,28 @@ class Watch:
             self.least, self.best = residual, iterate
         if residual < self.progress * self._mark[1]:
             self._mark = self.steps, residual
-        self.report(residual / self.size, self.poles and self.problem.users_shifts(self.poles))
+        shifts = self.poles and self.stability.transform.users_shifts(self.poles)
+        self.report(residual / self.size, shifts)
 
-    def require_hope(self) -> None:
+    def require_progress(self) -> None:
         """Raise unless another step is allowed and could help."""
-        problem = self.problem
         stop_if_abandoned()
         if not self.latest < _DIVERGED * self.size:
-            error = problem.unstable()
+            error = self.stability.unstable()
             error.args = (f"the iteration diverged, so unless it is far from normal, {error}",)
             raise error
         if self.steps >= self.maxiter:
             stopped = f"it stopped at maxiter = {self.maxiter}"
-            if problem.options.maxiter:
+            if self.options.maxiter:
                 raise MaxiterError(stopped)
             raise ConvergenceError(f"{stopped}; X may not be of low rank")
         if self.steps - self._mark[0] >= self.patience:
-            if not problem.lyapunov:
-                cause = "The spectra of the two sides may overlap or touch"
-            elif problem.equation._discrete:
-                cause = "The spectral radius may be 1 or more, or very close to 1"
-            else:
-                cause = "The pencil may be unstable, or have eigenvalues near the imaginary axis"
             raise ConvergenceError(
-                f"stagnation: {self.patience} steps made next to no progress. {cause}; "
-                "then X is not of low rank"
+                f"stagnation: {self.patience} steps made next to no progress. "
+                f"{self.stability.stagnation()}; then X is not of low rank"
             )
+
+    def finish(self) -> None:
+        """Free the factors, unless another right-hand side may come."""
+        for pencil in () if self.options.reuse else self.stability.transform.pencils:
+            pencil.factors.release()

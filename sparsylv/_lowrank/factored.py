@@ -71,6 +71,13 @@ class LowRank:
         self.D: np.ndarray = in_precision(np.eye(left.shape[1]) if core is None else core, dtype)
         self._spaces = Space(len(left)), Space(len(right))
 
+    def __getstate__(self) -> dict[str, Any]:
+        split = any(space.distributed for space in self._spaces)
+        return {name: value for name, value in vars(self).items() if split or name != "_spaces"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_spaces": (Space(len(state["U"])), Space(len(state["V"])))} | state)
+
     def _like(self, U: np.ndarray, D: np.ndarray, V: np.ndarray) -> "LowRank":
         """Other factors over the same rows, taken as they are."""
         return from_factors(U, D, V, self._spaces)

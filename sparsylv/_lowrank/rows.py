@@ -53,7 +53,8 @@ def width_of(products: Sequence[Product]) -> int:
     return sum(block.shape[1] for _, block in products)
 
 
-def _suits_kernels(products: Sequence[Product], rows: range) -> bool:
+def suits_kernels(products: Sequence[Product], rows: range) -> bool:
+    """Whether they are real, and tall enough."""
     real, width = all(block.dtype.kind == "f" for _, block in products), width_of(products)
     return real and 0 < width <= _WIDEST and len(rows) >= 1.5 * max(width, 200)
 
@@ -76,7 +77,7 @@ def _padded_chunks(products: Sequence[Product], rows: range) -> Iterator[np.ndar
 def mix(block: np.ndarray, small: np.ndarray, rows: range, out: np.ndarray) -> None:
     """Fill these rows of `out` with those of block @ small."""
     usual = out.dtype == block.dtype == float and block.flags.carray
-    if usual and min(small.shape) >= STRIP and _suits_kernels([(None, block)], rows):
+    if usual and min(small.shape) >= STRIP and suits_kernels([(None, block)], rows):
         whole = slice(rows.start, rows.stop - len(rows) % SIDE)
         factor, batch = (aligned_zeros(count, small.shape[1]) for count in (len(small), 8 * SIDE))
         factor[:, : small.shape[1]] = small
@@ -89,7 +90,7 @@ def mix(block: np.ndarray, small: np.ndarray, rows: range, out: np.ndarray) -> N
 def gram(products: Sequence[Product], rows: range) -> np.ndarray:
     """Sᴴ S for these rows of the products S."""
     width = width_of(products)
-    if _suits_kernels(products, rows):
+    if suits_kernels(products, rows):
         total = aligned_zeros(padded(width), width)
         for S in _padded_chunks(products, rows):
             reductions.add_gram(S, total)
@@ -105,7 +106,7 @@ def gram(products: Sequence[Product], rows: range) -> np.ndarray:
 
 def quick_triangle(products: Sequence[Product], rows: range) -> np.ndarray:
     """`triangle`, provided that the R of all rows then passes `is_moderate`."""
-    if not _suits_kernels(products, rows):
+    if not suits_kernels(products, rows):
         return triangle(products, rows)
     width = width_of(products)
     R, work = aligned_zeros(padded(width), width), aligned_zeros(1, reductions.WORK)

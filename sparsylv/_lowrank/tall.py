@@ -119,7 +119,7 @@ def stacked_triangle(triangles: Sequence[np.ndarray]) -> np.ndarray:
 class Space:
     """The rows that tall blocks run over. Methods reduce blocks through this alone.
 
-    Here one process has them all. `_mpi.RankSpace` splits them, and overrides what it must.
+    Here one process has them all. `mpi.RankSpace` splits them, and overrides what it must.
     """
 
     distributed = False
@@ -173,5 +173,8 @@ class Space:
     def triangle(self, *products: Product) -> np.ndarray:
         """R of S = Q R, where S is the products side by side. Each column keeps its accuracy."""
         ready = [_ready(*product) for product in products]
-        R = _triangle(ready, _rows.quick_triangle)
-        return R if _rows.is_moderate(R) else _triangle(ready, _rows.triangle)
+        if _rows.suits_kernels(ready, range(_height(ready[0]))):
+            R = _triangle(ready, _rows.quick_triangle)
+            if _rows.is_moderate(R):
+                return R
+        return _triangle(ready, _rows.triangle)

@@ -1,4 +1,4 @@
-"""From an equation and a `linear_solver` argument to its pencils."""
+"""From coefficients and a choice of linear solver to a pencil."""
 
 import math
 from dataclasses import dataclass
@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from .._base import costs
 from .._base.inputs import Distributed
 from .._base.machine import memory
-from .._base.matrices import combine, equal
-from .._equations import TwoTerm
-from .._equations.structure import Side, diagonal_sign, structure_of
-from .._equations.two_term import cayley, pencils_of
+from .._base.matrices import combine, diagonal_sign
+from .._equations.structure import Side
+from .._lowrank.tall import Space
+from .backend import Backend
 from .backends.amg import AMG, TYPICAL_STEPS, AMGBackend
 from .backends.direct import Direct, DirectBackend
 from .backends.iterative import OperatorBackend
 from .backends.supplied import SuppliedBackend
-from .costs import Costs, Fill, iterative_costs
-from .pencil import Backend, Pencil
+from .estimates import Costs, Fill, iterative_costs
+from .pencil import Pencil, RegularPencil
 
-_NAMES = ("auto", "direct", "amg", "petsc")
 _GOOD_MULTIGRID = 14  # steps for eight digits
 
 
@@ -32,8 +32,8 @@ class Workload:
     columns: int = 4
     definite: bool = True  # whether its shifts keep a definite pencil definite
 
-    def seconds(self, costs: Costs) -> float:
-        return self.factorizations * costs.factor + self.solves * costs.solve(self.columns)
+    def seconds(self, each: Costs) -> float:
+        return self.factorizations * each.factor + self.solves * each.solve(self.columns)
 
 
 @dataclass(frozen=True)
@@ -53,40 +53,19 @@ class KSP:
             raise ValueError(f"prefix must be text that starts with a letter, not {self.prefix!r}")
 
 
-def check_linear_solver(linear_solver: Any) -> None:
-    """Refuse a `linear_solver` argument that names no back end."""
-    pair = isinstance(linear_solver, tuple | list) and len(linear_solver) == 2
-    for choice in linear_solver if pair else [linear_solver]:
-        if isinstance(choice, str) and choice not in _NAMES:
-            raise ValueError(f"linear_solver must be one of {', '.join(_NAMES)}, not {choice!r}")
-        if isinstance(choice, type) or not (
-            isinstance(choice, str | Direct | AMG | KSP) or callable(choice)
-        ):
-            raise TypeError(
-                "linear_solver must be a name, a Direct, AMG or KSP object, a function of "
-                f"(alpha, beta), or a pair of those for the two sides, not {choice!r}"
-            )
-
-
-def needs_entries_only(linear_solver: Any) -> bool:
-    """Whether a `linear_solver` argument would serve other matrices just as well."""
-    choices = linear_solver if isinstance(linear_solver, tuple | list) else [linear_solver]
-    return all(isinstance(choice, str | Direct) for choice in choices)
-
-
 def predicted_seconds(side: Side, work: Workload) -> tuple[float, float]:
     """Guesses for the direct back end and for the iterative one, before anything is set up."""
     if side.storage == "operator":
         return math.inf, work.seconds(iterative_costs(side, 0.0, math.sqrt(side.size)))
-    costs = Fill.predicted(side).costs(side.definite)
-    direct = work.seconds(costs) + (1.5e-6 * side.size if side.storage == "sparse" else 0)
+    each = Fill.predicted(side).costs(side.definite)
+    direct = work.seconds(each) + (costs.ORDERING(side.size) if side.storage == "sparse" else 0)
     if side.storage == "dense" or not diagonal_sign(side._matrices[0]):
         return direct, math.inf
-    fits = costs.memory < memory() / 4
+    fits = each.memory < memory() / 4
     if fits and not (side.definite and work.definite):
         return direct, math.inf
     steps = TYPICAL_STEPS * (1 if work.solves > work.factorizations else 2)
-    multigrid = 0.1 + 3e-7 * side.nonzeros + work.seconds(iterative_costs(side, 1.0, steps))
+    multigrid = costs.COARSENING(side.nonzeros) + work.seconds(iterative_costs(side, 1.0, steps))
     return direct if fits else math.inf, multigrid
 
 
@@ -107,7 +86,7 @@ def _automatic(side: Side, work: Workload) -> Backend:
         return backend
 
 
-def _backend(side: Side, choice: Any, recipe: np.ndarray, work: Workload) -> Backend:
+def _backend(side: Side, choice: Any, weights: np.ndarray, work: Workload) -> Backend:
     by_petsc = isinstance(choice, KSP) or choice == "petsc"
     if isinstance(side._matrices[0], Distributed):
         if not (by_petsc or choice == "auto"):
@@ -125,58 +104,20 @@ def _backend(side: Side, choice: Any, recipe: np.ndarray, work: Workload) -> Bac
         return DirectBackend(side, choice)
     if isinstance(choice, AMG):
         return AMGBackend(side, choice)
-    return SuppliedBackend(side, choice, recipe)
+    return SuppliedBackend(side, choice, weights)
 
 
-def pencil_for(
-    equation: TwoTerm,
-    index: int,
-    linear_solver: Any,
-    work: Workload,
-    recipe: np.ndarray | None = None,
+def build_pencil(
+    side: Side, space: Space, choice: Any, work: Workload, moebius: Any = None, exponents: Any = 0
 ) -> Pencil:
-    """The left (0) or right (1) pencil of the equation's terms, or two combinations of it.
+    """The pencil of a side's matrices, or of their two sums with the weights in `moebius`.
 
-    The rows of `recipe` hold the weights of A and E in each of those.
+    A solver of the user's knows the matrices as they were before 2^`exponents` was taken out.
     """
-    structure = structure_of(equation)
-    side = (structure.left, structure.right)[index]
-    recipe = np.eye(2) if recipe is None else recipe
-    A, E = side._matrices
-    if recipe[0, 1] or recipe[1, 0]:
-        side = side._recombined(tuple(combine(a, A, e, E) for a, e in recipe.tolist()))
-    elif recipe[0, 0] != 1:
-        side = side._recombined((A * recipe[0, 0], E))
-    exponents = np.array(pencils_of(equation._terms.scales, equation._discrete)[index])
-    choice = linear_solver[index] if isinstance(linear_solver, tuple | list) else linear_solver
-    backend = _backend(side, choice, np.ldexp(recipe, -exponents), work)
-    return Pencil(side, equation._spaces[index], backend)
-
-
-def both_pencils(
-    equation: TwoTerm, linear_solver: Any, work: Workload, recipes: tuple[Any, Any] = (None, None)
-) -> tuple[Pencil, Pencil]:
-    """The two pencils; one object if they are equal, as in every Lyapunov equation."""
-    structure = structure_of(equation)
-    same = all(map(equal, structure.left._matrices, structure.right._matrices))
-    if same and np.array_equal(*recipes):
-        return (pencil_for(equation, 0, linear_solver, work, recipes[0]),) * 2
-    if callable(linear_solver):
-        raise ValueError(
-            "the two sides of this equation differ, so linear_solver must be a pair: one solver "
-            "for alpha·A + beta·E, and one for alpha·Bᴴ + beta·Fᴴ"
-        )
-    left, right = (pencil_for(equation, i, linear_solver, work, recipes[i]) for i in (0, 1))
-    return left, right
-
-
-def continuous_recipes(equation: TwoTerm, balance: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """Recipes for pencils (A, E) and (B, F) with A X Fᴴ + E X Bᴴ equal to the equation's terms.
-
-    A discrete equation takes the Cayley transform of its pencils. Before that, A is multiplied
-    and B divided by `balance`.
-    """
-    u, v = (abs(term.weight) for term in equation._terms.terms)
-    if not equation._discrete:
-        return np.diag([u, 1.0]), np.diag([v, 1.0])
-    return cayley(u * balance**2, v), cayley(u / balance**2, v)
+    (A, E), moebius = side._matrices, np.eye(2) if moebius is None else moebius
+    if moebius[0, 1] or moebius[1, 0]:
+        side = side._like(tuple(combine(a, A, e, E) for a, e in moebius.tolist()))
+    elif moebius[0, 0] != 1:
+        side = side._like((A * moebius[0, 0], E))
+    weights = np.ldexp(moebius, -np.array(exponents))
+    return RegularPencil(side, space, _backend(side, choice, weights, work))

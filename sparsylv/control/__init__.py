@@ -8,9 +8,10 @@ not resolve the response from B to C.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from .._base.errors import AccuracyWarning, warn
 from .._base.inputs import as_array, as_count, as_tolerance
@@ -20,8 +21,9 @@ from .._equations.units import can_change_units
 from .._lowrank import LowRank
 from .._lowrank.tall import multiply
 from .._lowrank.truncation import svd
+from .._pencils.linear_solvers import LinearSolvers
 from ._cross_check import Gramians, resolved, warn_if_unresolved
-from ._gramians import attempted_gramian, both_gramians, dual_options, gramian
+from ._gramians import both_gramians, dual_options, gramian
 
 __all__ = ["ReducedModel", "balanced_truncation", "gramians", "h2_norm", "hankel_singular_values"]
 
@@ -29,11 +31,21 @@ _PROBES = 2
 _MARGIN = 10  # between the residuals of the Gramians and the error that they leave in a model
 
 
+class _Balancing(NamedTuple):
+    """P = S Sᴴ, Q = R Rᴴ and Rᴴ E S = U diag(values) Vh, with the Gramians' error."""
+
+    S: np.ndarray
+    R: np.ndarray
+    U: np.ndarray
+    values: np.ndarray
+    Vh: np.ndarray
+    error: float
+
+
 class _System:
     """Checked matrices, and the two Lyapunov equations."""
 
     def __init__(self, A: Any, B: Any, C: Any, E: Any, discrete: bool) -> None:
-        self.kind = DiscreteLyapunov if discrete else Lyapunov
         if isinstance(B, LowRank) or isinstance(C, LowRank):
             raise TypeError("B and C must be the system's own matrices, not a LowRank of them")
         B, self.C = as_array(B, "B"), np.atleast_2d(as_array(C, "C"))
@@ -43,11 +55,11 @@ class _System:
             if M.ndim != 2 or M.shape[axis] != n:
                 lines = "columns" if axis else "rows"
                 raise ValueError(f"{name} has shape {M.shape}, but needs {n} {lines}, as A has")
-        self.primal: TwoTerm = self.kind(A, LowRank(self.B), E=E)
+        self.primal: TwoTerm = (DiscreteLyapunov if discrete else Lyapunov)(A, LowRank(self.B), E=E)
         self.A, self.E = self.primal.A, self.primal.E
 
     def dual(self, C: np.ndarray) -> TwoTerm:
-        return self.kind(adjoint(self.A), LowRank(adjoint(C)), E=adjoint(self.E))
+        return self.primal._adjoint()._with_rhs(LowRank(adjoint(C)))
 
     def gramians(self, options: dict[str, Any]) -> Gramians:
         dual = self.dual(self.C)
@@ -57,23 +69,24 @@ class _System:
     def controllability(self, options: dict[str, Any]) -> LowRank:
         """P, checked by the Q of a few combinations of the outputs, if that can be had."""
         P, C = gramian(self.primal, options), self.C
-        if not can_change_units(self.primal) or callable(options.get("linear_solver")):
+        one_sided = LinearSolvers(options.get("linear_solver", "auto")).one_sided
+        if one_sided or not can_change_units(self.primal):
             return P
         dual = self.dual(C if len(C) <= _PROBES else noise(_PROBES, len(C)) @ C)
         try:
-            Q = attempted_gramian(dual, dual_options(self.primal, options))
-        except (ValueError, MemoryError):  # as for an unstable mode that no input reaches
+            Q = gramian(dual, dual_options(self.primal, options), quiet=True)
+        except (LinAlgError, MemoryError) as error:  # as for an unstable mode that B misses
+            warn(AccuracyWarning(f"no second Gramian confirms the result: {error}"))
             return P
         found = resolved(self.primal, dual, P, Q, options)
         warn_if_unresolved(found, options)
         return found.P
 
-    def balancing(self, options: dict[str, Any]) -> tuple[np.ndarray, ...]:
-        """(S, R, U, σ, Vᴴ, error) for P = S Sᴴ, Q = R Rᴴ and Rᴴ E S = U diag(σ) Vᴴ."""
+    def balancing(self, options: dict[str, Any]) -> _Balancing:
         found = self.gramians(options)
         warn_if_unresolved(found, options)
         S, R = found.P.factor(), found.Q.factor()
-        return S, R, *svd(adjoint(R) @ multiply(self.E, S)), np.array(found.error)
+        return _Balancing(S, R, *svd(adjoint(R) @ multiply(self.E, S)), found.error)
 
 
 def gramians(
@@ -107,7 +120,7 @@ def hankel_singular_values(
     >>> hankel_singular_values([[-2.0]], [[4.0]], [[3.0]]).round(12)
     array([3.])
     """
-    return _System(A, B, C, E, discrete).balancing(options)[3]
+    return _System(A, B, C, E, discrete).balancing(options).values
 
 
 def h2_norm(

@@ -7,17 +7,20 @@ tolerance and leave out all that the other one sees. So each is judged in the ot
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
+from .._base.balancing import powers_of_two
 from .._base.errors import AccuracyWarning, warn
 from .._base.machine import serial_blas
 from .._base.matrices import adjoint, frobenius, normalised
-from .._driver.prepared import default_tolerance
+from .._base.options import default_tolerance
 from .._equations import TwoTerm
-from .._equations.units import Scales, Units, can_change_units, powers_of_two
+from .._equations.normal_form import TwoTerms
+from .._equations.units import Scales, Units, can_change_units
 from .._lowrank import LowRank
 from .._lowrank.tall import multiply
-from .._pencils.build import needs_entries_only
-from ._gramians import attempted_gramian, dual_options
+from .._pencils.linear_solvers import LinearSolvers
+from ._gramians import dual_options, gramian
 
 _ALLOWED = 1e4  # times the tolerance
 _ROUNDS = 2
@@ -36,15 +39,14 @@ def resolved(
 ) -> Gramians:
     """The Gramians, solved again with weighted rows if they need that."""
     best = latest = _judged(primal, dual, P, Q)
-    linear_solver = options.get("linear_solver", "auto")
-    adjustable = can_change_units(primal) and needs_entries_only(linear_solver)
-    for _ in range(_ROUNDS if adjustable else 0):
+    portable = LinearSolvers(options.get("linear_solver", "auto")).portable
+    for _ in range(_ROUNDS if portable and can_change_units(primal) else 0):
         if best.error <= _allowed(best, options):
             break
         try:
             P = _weighted(primal, latest.Q, options)
             Q = _weighted(dual, P, dual_options(primal, options))
-        except (ValueError, MemoryError):  # LinAlgError among them
+        except (LinAlgError, MemoryError):  # the error stays as it is, and is reported
             break
         latest = _judged(primal, dual, P, Q)
         best = min(best, latest, key=lambda found: found.error)
@@ -75,17 +77,17 @@ def _judged(primal: TwoTerm, dual: TwoTerm, P: LowRank, Q: LowRank) -> Gramians:
         inner = primal._spaces[0].inner
         a, e = (inner(R, multiply(M, S)) for M in (primal.A, primal.E))
         b, c = inner(R, primal._rhs.U), inner(S, dual._rhs.U)
-        errors = _gap(a, e, b, primal._discrete), _gap(adjoint(a), adjoint(e), c, primal._discrete)
+        errors = _gap(primal._terms, a, e, b), _gap(primal._terms, adjoint(a), adjoint(e), c)
     return Gramians(P, Q, max(errors))
 
 
-def _gap(a: np.ndarray, e: np.ndarray, b: np.ndarray, discrete: bool) -> float:
+def _gap(like: TwoTerms, a: np.ndarray, e: np.ndarray, b: np.ndarray) -> float:
     """The relative residual of X = I in the Lyapunov equation of (a, e, b)."""
     size = frobenius(b)
     if not size:  # no input reaches an output, unless the Gramians overlap after all
         return float(e.any())
     a, e, b = a / size, e / size, b / size
-    image = a @ adjoint(a) - e @ adjoint(e) if discrete else a @ adjoint(e) + e @ adjoint(a)
+    image = a @ adjoint(a) - e @ adjoint(e) if like.discrete else a @ adjoint(e) + e @ adjoint(a)
     return frobenius(image + b @ adjoint(b))
 
 
@@ -99,5 +101,5 @@ def _weighted(equation: TwoTerm, other: LowRank, options: dict[str, Any]) -> Low
     weights = powers_of_two(seen + max(even, 1e-30 * seen.max(), 1e-300))
     scales = Scales(weights, weights)  # on both sides, which keeps a pencil Hermitian
     units = Units(equation, scales, scales)
-    restored: LowRank = units.restored(attempted_gramian(units.equation, options))
+    restored: LowRank = units.restored(gramian(units.equation, options, quiet=True))
     return restored

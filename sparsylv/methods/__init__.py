@@ -1,5 +1,6 @@
 """Method objects, which carry their own options, and the types that a plugin works with."""
 
+from .._base.options import Options
 from .._equations.structure import Structure
 from .._pencils.backends.amg import AMG
 from .._pencils.backends.direct import Direct
@@ -9,7 +10,7 @@ from ._bartels_stewart import BartelsStewart
 from ._gmres import GMRES
 from ._hammarling import Hammarling
 from ._kronecker import Kronecker
-from ._protocol import Method, Options, register_method
+from ._protocol import Method
 from ._rational_krylov import RationalKrylov
 from ._smith import Smith
 from ._sparse_dense import SparseDense
@@ -33,7 +34,7 @@ __all__ = [
     "Structure",
 ]
 
-for _method in (
+_BUILT_IN = (
     BartelsStewart,
     Spectral,
     Hammarling,
@@ -43,5 +44,4 @@ for _method in (
     SparseDense,
     GMRES,
     Kronecker,
-):
-    register_method(_method)
+)

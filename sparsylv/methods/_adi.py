@@ -1,20 +1,20 @@
 """The `adi` method."""
 
 from dataclasses import dataclass
-from typing import cast
 
-from .._dense.limits import TWO_TERM, full_x_too_large, require_full_x, scaled_solver
+from .._base.matrices import EPS
+from .._base.options import Options
+from .._dense.limits import full_x_too_large, require_full_x
 from .._equations import TwoTerm
-from .._equations.structure import Structure, structure_of
+from .._equations.structure import Structure
 from .._iterations.adi import Stepper, iterate
-from .._iterations.adi_sweeps import COPIES, Sweeps, sweep_estimate, sweep_workload
-from .._iterations.convergence import Watch
-from .._iterations.limits import Iteration, low_rank_estimate, low_rank_solver
-from .._iterations.poles.planner import Poles
+from .._iterations.adi_sweeps import COPIES, Sweeps
+from .._iterations.convergence import Convergence
+from .._iterations.limits import low_rank_estimate, sweep_estimate, sweep_workload
 from .._iterations.problem import Problem
 from .._lowrank import LowRank
 from .._pencils.build import Workload
-from ._protocol import Options, Report, Solver
+from ._protocol import Iteration, Solver, normal_solver
 
 
 @dataclass(frozen=True)
@@ -34,47 +34,36 @@ class ADI(Iteration):
     poles : int, optional
         How many distinct poles to use on definite pencils. By default the number follows from
         the cost of a factorization against that of a step.
+
+    References
+    ----------
+    Li and White, SIAM J. Matrix Anal. Appl. 24 (2002); Benner, Li and Truhar, J. Comput. Appl.
+    Math. 233 (2009); Benner, Kürschner and Saak, Numer. Algorithms 62 (2013).
     """
 
     name = "adi"
 
-    def estimate(self, structure: Structure) -> float | str:
-        """Nominal seconds, or the reason for declining."""
-        if structure.kind in TWO_TERM and structure.rhs_rank is None:
+    def _seconds(self, structure: Structure) -> float | str:
+        if structure.rhs_rank is None:
             return sweep_estimate(structure, sweeps=32)
         return low_rank_estimate(structure, Workload(8, 42), passes=8)
 
-    @staticmethod
-    def _only_by_name(structure: Structure) -> str | None:
+    def _only_by_name(self, structure: Structure) -> str | None:
         return full_x_too_large(structure, COPIES) if structure.rhs_rank is None else None
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Order the matrices, bound the spectra, and factor the first poles."""
-        structure = structure_of(equation)
+        structure, tol = equation._structure, max(options.tol, EPS / 8)
         if structure.rhs_rank is None:
             require_full_x(structure, COPIES)
-            problem = Problem(equation, options, sweep_workload(structure))
-            sweeps = Sweeps(problem, 0.2 * min(problem.tol, 1), self.poles, most=1000)
-            return scaled_solver(equation, sweeps.solve)
-        columns = max(structure.rhs_rank, 1)
-        problem = Problem(equation, options, Workload(columns=columns))
-        schedule = problem.schedule(0.5 * problem.tol, columns, self.poles)
-        return _Factored(problem, schedule)
+            problem = Problem.of(equation, options, sweep_workload(structure))
+            sweeps = Sweeps(problem, 0.2 * min(tol, 1), self.poles, most=1000)
+            return normal_solver(equation, sweeps.solve)
+        work = Workload(columns=max(structure.rhs_rank, 1))
+        problem = Problem.of(equation, options, work).scheduled(0.5 * tol, work.columns, self.poles)
+        return self._solver(equation, problem, _run)
 
 
-class _Factored:
-    """The solver for `LowRank` right-hand sides."""
-
-    def __init__(self, problem: Problem, schedule: list[Poles]) -> None:
-        self.problem, self.schedule = problem, schedule
-        self._complete = problem.planner.intervals is not None  # no pole is still to be found
-
-    def __call__(self, rhs: LowRank, report: Report) -> LowRank:
-        def run(rhs: LowRank, watch: Watch) -> LowRank:
-            return iterate(self.problem, rhs, Stepper(self.problem, self.schedule, watch), watch)
-
-        return cast(LowRank, low_rank_solver(self.problem, run)(rhs, report))
-
-    def _dual(self, equation: TwoTerm) -> Solver | None:
-        problem = self.problem.dual(equation)
-        return None if problem is None else _Factored(problem, self.schedule)
+def _run(problem: Problem, rhs: LowRank, status: Convergence) -> LowRank:
+    stepper = Stepper(problem.planner, problem.schedule)
+    return iterate(problem.transform.pencils, problem.transform.terms, rhs, stepper, status)

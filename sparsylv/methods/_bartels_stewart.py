@@ -2,31 +2,38 @@
 
 from dataclasses import dataclass
 
-from .._dense.limits import cubic, dense_estimate, dense_terms, direct_solver, too_large
+from .._base import costs
+from .._base.options import Options
+from .._dense.limits import dense_estimate, dense_terms, too_large
 from .._dense.schur_solver import SchurSolver
 from .._equations import TwoTerm
-from .._equations.structure import Structure, structure_of
-from ._protocol import Options, Solver
+from .._equations.structure import Structure
+from ._protocol import BaseMethod, Solver, direct_solver
 
 
 @dataclass(frozen=True)
-class BartelsStewart:
+class BartelsStewart(BaseMethod):
     """A = Z T Zᴴ on each side, then back-substitution in the triangular equation.
 
     Dense, direct and backward stable. It serves every equation with a unique solution, stable or
     not, in O(m³ + n³) time and O(m² + n²) memory.
+
+    References
+    ----------
+    Bartels and Stewart, Comm. ACM 15 (1972), with the recursive blocking of Jonsson and Kågström,
+    ACM Trans. Math. Softw. 28 (2002).
     """
 
     name = "bartels-stewart"
     _only_by_name = staticmethod(too_large)
 
-    def estimate(self, structure: Structure) -> float | str:
-        """Nominal seconds, or the reason for declining."""
-        return dense_estimate(
-            structure, lambda side: cubic(side, 1.8e9 if side.generalized else 2e9)
-        )
+    def _seconds(self, structure: Structure) -> float:
+        return dense_estimate(structure, lambda side: costs.SCHUR[side.generalized](side.size))
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Decompose the coefficients."""
-        terms = dense_terms(equation, structure_of(equation))
-        return direct_solver(equation, SchurSolver(terms, equation._discrete, equation.dtype).solve)
+        return _solver(equation, SchurSolver(dense_terms(equation), equation.dtype))
+
+
+def _solver(equation: TwoTerm, schur: SchurSolver) -> Solver:
+    return direct_solver(equation, schur.solve, adjoint=lambda: _solver(equation, schur.adjoint()))

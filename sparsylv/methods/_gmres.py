@@ -1,29 +1,51 @@
 """The `gmres` method."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
 
-from .._base.errors import ConvergenceError, MaxiterError
+from .._base import costs
+from .._base.errors import ConvergenceError, MaxiterError, SingularEquationError
 from .._base.inputs import as_count
 from .._base.matrices import EPS, common_type
-from .._dense.limits import TWO_TERM, full_x_bytes, full_x_too_large, require_full_x, scaled_solver
-from .._equations import Equation
-from .._equations.structure import Structure, structure_of
-from .._iterations import preconditioners as _preconditioners
-from .._iterations.adi_sweeps import sweep_estimate
-from .._pencils.backends.krylov import block_gmres
-from ._protocol import Options, Report, Solver
+from .._base.options import Options, Report
+from .._dense.limits import full_x_bytes, full_x_too_large, require_full_x
+from .._equations import TermSum, TwoTerm
+from .._equations.structure import Structure
+from .._iterations.adi_sweeps import Sweeps
+from .._iterations.limits import sweep_estimate, sweep_workload
+from .._iterations.preconditioners import dominant_terms, one_term, supplied
+from .._iterations.problem import Problem
+from .._pencils.backends.krylov import Map, block_gmres
+from .._pencils.linear_solvers import LinearSolvers
+from ._bartels_stewart import BartelsStewart
+from ._protocol import (
+    LINEAR,
+    LYAPUNOV,
+    SYLVESTER,
+    BaseMethod,
+    Solver,
+    direct_solver,
+    normal_solver,
+    ranked,
+)
+from ._sparse_dense import SparseDense
+from ._spectral import Spectral
 
 _MAXITER = 3000
 _COPIES = 14.0  # of X in memory, beside the Krylov basis
 _SHORTEST = 4  # restart length
 _BASIS = 2.0**26  # bytes up to which a basis is cheap, and may be long
+_REDUCTION, _MOST_SWEEPS = 0.01, 60  # what a preconditioner's sweeps leave of a residual
+_APPLICATIONS = 15  # of the preconditioner, in a typical solve; a set-up is worth five
 
 
 @dataclass(frozen=True, eq=False)
-class GMRES:
+class GMRES(BaseMethod):
     """min ‖L(X) − C‖_F over a Krylov space of the operator L: restarted GMRES.
 
     For every equation, on the whole X. The Kronecker matrix is never formed.
@@ -37,12 +59,17 @@ class GMRES:
         the result of `sparsylv.prepare` for a similar equation.
     restart : int, optional
         The length of a cycle. By default it is at least 40, if a third of the memory holds that.
+
+    References
+    ----------
+    Saad and Schultz, SIAM J. Sci. Stat. Comput. 7 (1986).
     """
 
     preconditioner: Any = "auto"
     restart: int | None = None
 
     name = "gmres"
+    _kinds = LINEAR
     _uses_linear_solver = True
 
     def __post_init__(self) -> None:
@@ -55,34 +82,33 @@ class GMRES:
         if not (usable or given is None or isinstance(given, str)):
             raise TypeError(f"preconditioner must be a function or an operator, not {given!r}")
 
-    def estimate(self, structure: Structure) -> float | str:
-        """Nominal seconds, or the reason for declining."""
-        if structure.kind in TWO_TERM:
+    def _seconds(self, structure: Structure) -> float | str:
+        if structure.kind in LYAPUNOV + SYLVESTER:
             return sweep_estimate(structure, sweeps=75)
         if not (structure.left.square and structure.right.square):
             return "it needs as many equations as unknowns, and square coefficients"
         m, n = structure.shape
-        if structure.kind == "linear":  # with no preconditioner, a last resort
-            return 1 + 1e-3 * m
-        return 0.01 + m * n * (2e-6 + min(m + n, 4000) / 4e8)
+        return costs.UNPRECONDITIONED(m) if structure.kind == "linear" else costs.GMRES(m, n)
 
-    @staticmethod
-    def _only_by_name(structure: Structure) -> str | None:
+    def _fits_other_units(self) -> bool:
+        return isinstance(self.preconditioner, str | None)
+
+    def _only_by_name(self, structure: Structure) -> str | None:
         return full_x_too_large(structure, _COPIES + _SHORTEST)
 
-    def setup(self, equation: Equation, options: Options) -> Solver:
+    def setup(self, equation: TermSum, options: Options) -> Solver:
         """Choose the restart length, and build the preconditioner."""
-        structure = structure_of(equation)
+        structure = equation._structure
         require_full_x(structure, _COPIES + (self.restart or _SHORTEST))
         each = full_x_bytes(structure)
         room = max(_SHORTEST, structure.memory / 3 / each)
         restart = self.restart or int(min(room, np.clip(_BASIS / each, 40, 500)))
         if isinstance(self.preconditioner, str):
-            precondition = _preconditioners.automatic(equation, options)
+            precondition = _automatic(equation, options)
         elif self.preconditioner is None:
             precondition = None
         else:
-            precondition = _preconditioners.supplied(self.preconditioner, equation.shape)
+            precondition = supplied(self.preconditioner, equation.shape)
         terms, maxiter = equation._terms, options.maxiter or _MAXITER
         tol = max(options.tol * (0.9 if structure.rhs_rank is None else 0.25), EPS)
 
@@ -100,4 +126,57 @@ class GMRES:
                 X,
             )
 
-        return scaled_solver(equation, solve)
+        return normal_solver(equation, solve)
+
+
+class _Sweeps(BaseMethod):
+    """A few ADI sweeps, which bid against the exact solves unless their place is fixed."""
+
+    name = "sweeps"
+
+    def __init__(self, fixed: float | None) -> None:
+        self.fixed = fixed
+
+    def _seconds(self, structure: Structure) -> float:
+        seconds = sweep_estimate(structure, 10 * _APPLICATIONS) / (1 + _APPLICATIONS / 5)
+        return seconds if self.fixed is None else self.fixed
+
+    def setup(self, equation: TwoTerm, options: Options) -> Solver:
+        problem = Problem.of(equation, options, sweep_workload(equation._structure))
+        sweeps = Sweeps(problem, _REDUCTION, None, _MOST_SWEEPS)
+        return direct_solver(equation, lambda R, _: sweeps.precondition(R))
+
+
+def _automatic(equation: TermSum, options: Options) -> Map | None:
+    """ADI sweeps for sparse equations of two terms; otherwise a solve of the two that dominate."""
+    options = replace(options, tol=0.0, maxiter=None, reuse=True)
+    if isinstance(equation, TwoTerm):
+        place = 1e300 if equation._structure.left.storage == "dense" else 0.0
+        return _first_solver(equation._with_rhs(sp.csr_array(equation.shape)), options, place)
+    if equation._kind == "linear":
+        return None
+    if (given := LinearSolvers(options.linear_solver)).supplied or given.paired:
+        options = replace(options, linear_solver="auto")  # it knows nothing of these terms
+    *two, one = dominant_terms(equation)
+    with suppress(SingularEquationError):
+        if two and (found := _first_solver(two[0], options, None)):
+            return found
+    with suppress(LinAlgError):
+        return one_term(one, options.linear_solver)
+    return None
+
+
+def _first_solver(equation: TwoTerm, options: Options, place: float | None) -> Map | None:
+    methods = Spectral(), BartelsStewart(), SparseDense(), _Sweeps(place)
+    for method, verdict in ranked(methods, equation._structure):
+        try:
+            if not isinstance(verdict, str):
+                solver = method.setup(equation, options)
+                break
+        except SingularEquationError:
+            raise
+        except LinAlgError:
+            continue
+    else:
+        return None
+    return lambda R: solver(equation._terms.actual(R), lambda *_: None)

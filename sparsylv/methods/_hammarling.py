@@ -1,67 +1,59 @@
 """The `hammarling` method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._base import costs
 from .._base.matrices import hermitian_part
+from .._base.options import Options
 from .._dense.gramian import GramianSolver
-from .._dense.limits import cubic, dense_estimate, dense_terms, too_large
+from .._dense.limits import dense_estimate, dense_terms, too_large
 from .._equations import TwoTerm
-from .._equations.base import dense_parts
-from .._equations.compression import factored
-from .._equations.structure import Structure, structure_of
+from .._equations.structure import Structure
 from .._lowrank import LowRank
+from .._lowrank.either import factored
 from .._lowrank.tall import join
-from ._protocol import Options, Report, Solver
+from ._protocol import LYAPUNOV, BaseMethod, Solver, direct_solver
 
 
 @dataclass(frozen=True)
-class Hammarling:
+class Hammarling(BaseMethod):
     """X = Z Zᴴ, where the factor Z is computed from the Schur form and X is never formed.
 
     For stable Lyapunov equations, continuous or discrete. Z is not compressed, and its small
     singular values are accurate to ε‖Z‖, where a factor taken from X has them to √ε‖Z‖ only.
     That is what small Hankel singular values need.
+
+    References
+    ----------
+    Hammarling, IMA J. Numer. Anal. 2 (1982); for pencils, Penzl, Adv. Comput. Math. 8 (1998).
     """
 
     name = "hammarling"
+    _kinds = LYAPUNOV
     _only_by_name = staticmethod(too_large)
 
-    def estimate(self, structure: Structure) -> float | str:
-        """Nominal seconds, or the reason for declining."""
-        if structure.kind not in ("lyapunov", "discrete-lyapunov"):
-            return f"it does not solve {structure.kind} equations"
+    def _seconds(self, structure: Structure) -> float | str:
         if not structure.hermitian:
             return "it needs a Hermitian Q"
-        return dense_estimate(structure, lambda side: cubic(side, 1e9))
+        return dense_estimate(structure, lambda side: costs.HAMMARLING(side.size))
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Decompose the pencil, and confirm that it is stable."""
-        terms = dense_terms(equation, structure_of(equation))
-        return _Factors(equation, GramianSolver(terms, equation._discrete))
+        return _solver(equation, GramianSolver(dense_terms(equation)))
 
 
-class _Factors:
-    """The solver: it splits Q into factors, of which an indefinite Q needs two."""
-
-    _any_form = _complete = True
-
-    def __init__(self, equation: TwoTerm, solver: GramianSolver) -> None:
-        self.equation, self.solver = equation, solver
-
-    def __call__(self, rhs: Any, report: Report) -> LowRank:
-        if isinstance(rhs, LowRank):
-            Q, exponent = rhs._normalised()
-        else:
-            array, exponent = dense_parts(rhs)
-            Q = factored(hermitian_part(array), True, self.equation._spaces)
+def _solver(equation: TwoTerm, gramian: GramianSolver) -> Solver:
+    def solve(C: Any, hermitian: bool) -> LowRank:
+        """Q = −C is split into factors, of which an indefinite one needs two."""
+        Q = -C if isinstance(C, LowRank) else factored(hermitian_part(-C), True, equation._spaces)
         values, vectors = np.linalg.eigh(Q.D)
         B = Q.U @ (vectors * np.sqrt(abs(values)))
-        parts = [self.solver.factor(B[:, sign * values > 0]) for sign in (1, -1)]
+        parts = [gramian.factor(B[:, sign * values > 0]) for sign in (1, -1)]
         Z, signs = join(parts), np.repeat([1.0, -1.0], [part.shape[1] for part in parts])
-        return Q._like(Z, np.diag(signs), Z)._scaled(exponent - self.equation._terms.exponent)
+        return Q._like(Z, np.diag(signs), Z)
 
-    def _dual(self, equation: TwoTerm) -> Solver:
-        return _Factors(equation, self.solver.adjoint())
+    solver = direct_solver(equation, solve, factors=True, concurrent=True)
+    return replace(solver, adjoint=lambda: _solver(equation, gramian.adjoint()))

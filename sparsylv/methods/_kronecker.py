@@ -5,48 +5,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base import costs
 from .._base.errors import SingularEquationError, singular
-from .._base.machine import require_memory, size_text
+from .._base.machine import lack_of_memory, require_memory
 from .._base.matrices import dense, frobenius
+from .._base.options import Options
 from .._dense.forms import Inverse
-from .._dense.kronecker import PseudoInverse, default_rtol, scaled_matrix
-from .._dense.limits import direct_solver
+from .._dense.kronecker import PseudoInverse, default_rtol
 from .._dense.schur_solver import SchurSolver
-from .._equations import Equation, TwoTerm
-from .._equations.structure import Structure, structure_of
-from ._protocol import Options, Solver, TooLarge
+from .._equations import TermSum, TwoTerm
+from .._equations.structure import Structure
+from ._protocol import LINEAR, BaseMethod, Solver, direct_solver
 
 _MOST = 6000  # unknowns, for `auto`
 
 
 @dataclass(frozen=True)
-class Kronecker:
+class Kronecker(BaseMethod):
     """(Σ Bᵢᵀ ⊗ Aᵢ) vec X = vec C, solved as one dense system.
 
     For every equation with few unknowns: O(m³n³) time and O(m²n²) memory. There may be more
     equations than unknowns, if they are consistent.
+
+    References
+    ----------
+    Horn and Johnson, Topics in Matrix Analysis (1991), chapter 4.
     """
 
     name = "kronecker"
+    _kinds = LINEAR
 
-    def estimate(self, structure: Structure) -> float | str:
-        """Nominal seconds, or the reason for declining."""
+    def _seconds(self, structure: Structure) -> float | str:
         rows, columns = structure.equations, math.prod(structure.shape)
-        speed = 6e10 if rows == columns else 2e9
-        seconds = rows * columns * (min(rows, columns) / speed + 4e-8)
-        return 1.5e-3 + seconds * (3 if structure.dtype.kind == "c" else 1)
+        seconds = (costs.KRONECKER_LU if rows == columns else costs.KRONECKER_SVD)(rows, columns)
+        return seconds * (costs.COMPLEX_DENSE if structure.dtype.kind == "c" else 1)
 
-    @staticmethod
-    def _only_by_name(structure: Structure) -> str | None:
-        if _bytes(structure) > structure.memory:
-            return TooLarge(f"it needs {size_text(_bytes(structure))} of memory")
+    def _only_by_name(self, structure: Structure) -> str | None:
+        if lack := lack_of_memory(_bytes(structure), structure.memory):
+            return lack
         if structure.equations * math.prod(structure.shape) > _MOST**2:
             return "its matrix would be large; ask for it by name"
         return None
 
-    def setup(self, equation: Equation, options: Options) -> Solver:
+    def setup(self, equation: TermSum, options: Options) -> Solver:
         """Form and factor the matrix."""
-        structure = structure_of(equation)
+        structure = equation._structure
         require_memory(
             _bytes(structure),
             f"the Kronecker matrix for {math.prod(structure.shape):,} unknowns",
@@ -80,22 +83,21 @@ def _bytes(structure: Structure) -> float:
     return (16 if structure.dtype.kind == "c" else 8) * 5 * entries
 
 
-def _regular_inverse(equation: Equation) -> Inverse | None:
+def _regular_inverse(equation: TermSum) -> Inverse | None:
     """The LU factors, if the matrix is square and clearly regular."""
     if math.prod(equation.shape) != math.prod(equation._rhs_shape):
         return None
-    matrix = scaled_matrix(equation)
-    inverse, (size, error) = Inverse(matrix), equation._uncertainty()
+    inverse, (size, error) = Inverse(equation._normal_matrix()), equation._uncertainty()
     # The balanced condition number does not see a row that is small because its terms cancel.
     blur = (default_rtol(equation) * size + error) * inverse.scales.max()
     return inverse if inverse.condition * max(default_rtol(equation), blur) < 0.01 else None
 
 
-def _of_full_rank(equation: Equation) -> PseudoInverse:
+def _of_full_rank(equation: TermSum) -> PseudoInverse:
     pseudo = PseudoInverse(equation, None, default_rtol(equation))
     if pseudo.null.dimension:
         if isinstance(equation, TwoTerm):  # raises, and names the eigenvalues
-            SchurSolver(equation._terms.mapped(dense), equation._discrete, float)
+            SchurSolver(equation._terms.mapped(dense), float)
         raise singular(
             f"its operator has rank {pseudo.rank} for {math.prod(equation.shape)} unknowns, to "
             "working precision"

@@ -1,38 +1,21 @@
-"""The contract of a method, and the registry through which `solve` finds methods."""
+"""What a method declares and provides, what its solver offers, and how methods are ranked."""
 
-import os
-import threading
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from importlib.metadata import entry_points
-from typing import Any, Protocol, TypeAlias, TypeVar
+from numbers import Real
+from typing import Any, Protocol
 
 from .._base.errors import warn
+from .._base.inputs import as_count
+from .._base.options import Options, Report
+from .._equations import TermSum
+from .._equations.normal_form import undone
 from .._equations.structure import Structure
+from .._iterations.problem import Problem, Run
 
-Report: TypeAlias = Callable[..., None]
-Solver: TypeAlias = Callable[[Any, Report], Any]
-_Registered = TypeVar("_Registered")
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the caller of `solve` or `prepare` asked for.
-
-    Attributes
-    ----------
-    tol : float
-        The residual to reach.
-    maxiter : int or None
-    linear_solver : str or object
-    reuse : bool
-        Whether more right-hand sides may follow, as after `prepare`.
-    """
-
-    tol: float
-    maxiter: int | None
-    linear_solver: Any
-    reuse: bool
+LYAPUNOV, SYLVESTER = ("lyapunov", "discrete-lyapunov"), ("sylvester", "discrete-sylvester")
+LINEAR = (*LYAPUNOV, *SYLVESTER, "multi-term", "linear")  # the kinds that a plugin is offered
 
 
 class Method(Protocol):
@@ -45,7 +28,7 @@ class Method(Protocol):
     def estimate(self, structure: Structure) -> float | str:
         """About how many seconds a solve would take on two cores, or the reason for declining."""
 
-    def setup(self, equation: Any, options: Options) -> Solver:
+    def setup(self, equation: Any, options: Options) -> Callable[[Any, Report], Any]:
         """Do the work that depends on the coefficients only, and return ``solver(rhs, report)``.
 
         `rhs` takes the place of the equation's Q or C. The solver may call ``report(residual)``
@@ -54,82 +37,136 @@ class Method(Protocol):
         """
 
 
-class TooLarge(str):
-    """A reason for declining that is a lack of memory."""
+@dataclass(frozen=True)
+class Solver:
+    """``solver(rhs, report)``, with what else its set-up is good for."""
+
+    solve: Callable[[Any, Report], Any]
+    adjoint: Callable[[], "Solver | None"] = lambda: None  # for the adjoint operator, if it can
+    any_form: bool = False  # whether it takes both a full and a `LowRank` right-hand side
+    concurrent: bool = False  # whether the adjoint gains nothing by waiting for a solve
+
+    def __call__(self, rhs: Any, report: Report) -> Any:
+        return self.solve(rhs, report)
 
 
-_methods: dict[str, Method] = {}
-_plugins_loaded = False
-_lock = threading.RLock()
+def normal_solver(
+    equation: TermSum, solve: Callable[..., Any], factors: bool = False, **offers: Any
+) -> Solver:
+    """The equation's solver, given ``solve(C, hermitian, report)`` for its normal form."""
+
+    def solver(rhs: Any, report: Report) -> Any:
+        C, restore = equation._to_normal_form(rhs, factors)
+        return undone(restore, solve, C, equation._is_hermitian(rhs), report)
+
+    return Solver(solver, **offers)
 
 
-def _new_lock() -> None:
-    """A child of `fork` has no thread that could release a lock which was held at the time."""
-    global _lock
-    _lock = threading.RLock()
+def direct_solver(equation: TermSum, solve: Callable[[Any, bool], Any], **offers: Any) -> Solver:
+    """`normal_solver` for a method that takes no steps."""
+    return normal_solver(
+        equation, lambda C, hermitian, _: solve(C, hermitian), any_form=True, **offers
+    )
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_lock)
+class BaseMethod:
+    """A method with its capabilities declared. The front door sees no other kind."""
+
+    name: str
+    _kinds: tuple[str, ...] = (*LYAPUNOV, *SYLVESTER)
+    _distributed = False  # whether it runs on PETSc matrices
+    _uses_linear_solver = False
+    _needs_separation = False  # of the two sides' spectra
+
+    def estimate(self, structure: Structure) -> float | str:
+        """Nominal seconds, or the reason for declining."""
+        if structure.kind not in self._kinds:
+            return f"it does not solve {structure.kind} equations"
+        return self._seconds(structure)
+
+    def setup(self, equation: Any, options: Options) -> Callable[[Any, Report], Any]:
+        raise NotImplementedError
+
+    def _seconds(self, structure: Structure) -> float | str:
+        raise NotImplementedError
+
+    def _only_by_name(self, structure: Structure) -> str | None:
+        """Why `auto` may not take it, although the user may."""
+        return None
+
+    def _fits_other_units(self) -> bool:
+        """Whether its options would serve the equation with its rows and columns scaled."""
+        return True
+
+    @property
+    def _origin(self) -> str:
+        return f"{type(self).__module__}.{type(self).__qualname__}"
 
 
-def as_method(method: Any) -> Method:
-    """The method object for an object or a class, checked against the contract."""
-    method = method() if isinstance(method, type) else method
-    name = getattr(method, "name", None)
-    complete = all(callable(getattr(method, part, None)) for part in ("estimate", "setup"))
-    if not (complete and isinstance(name, str) and name and name != "auto"):
-        raise TypeError(
-            "method must be a name, or an object with a `name`, `estimate(structure)` and "
-            f"`setup(equation, options)`; this {type(method).__name__} is neither"
+class Plugin(BaseMethod):
+    """Any other object that follows `Method`."""
+
+    _kinds = LINEAR
+
+    def __init__(self, method: Method) -> None:
+        self.name, self.method = method.name, method
+
+    def _seconds(self, structure: Structure) -> float | str:
+        return self.method.estimate(structure)
+
+    def setup(self, equation: Any, options: Options) -> Callable[[Any, Report], Any]:
+        return self.method.setup(equation, options)
+
+    @property
+    def _origin(self) -> str:
+        return f"{type(self.method).__module__}.{type(self.method).__qualname__}"
+
+
+@dataclass(frozen=True)
+class Iteration(BaseMethod):
+    """A method that solves with shifts."""
+
+    poles: int | None = None
+
+    _distributed = _uses_linear_solver = _needs_separation = True
+
+    def __post_init__(self) -> None:
+        if self.poles is not None:
+            as_count(self.poles, "poles")
+
+    def _solver(self, equation: TermSum, problem: Problem, run: Run) -> Solver:
+        """That of `LowRank` right-hand sides."""
+        return normal_solver(
+            equation,
+            lambda C, _, report: problem.solve(run, C, report),
+            factors=True,
+            adjoint=lambda: (other := problem.adjoint()) and self._solver(equation, other, run),
+            concurrent=bool(problem.spectrum and problem.spectrum.intervals),  # all poles are known
         )
-    return method
 
 
-def register_method(method: _Registered) -> _Registered:
-    """Offer a method to `solve`, by name and as a candidate for ``method="auto"``.
-
-    Parameters
-    ----------
-    method : sparsylv.methods.Method
-        An object, or a class that takes no arguments. It is returned, so this function can
-        decorate a class.
-
-    Raises
-    ------
-    ValueError
-        If a method of another class has that name.
-    """
-    instance = as_method(method)
-    with _lock:
-        taken = _methods.get(instance.name, instance)
-        if _origin(taken) != _origin(instance):
-            raise ValueError(f"the method name {instance.name!r} is taken by {_origin(taken)}")
-        _methods[instance.name] = instance
-    return method
+def bid(method: BaseMethod, structure: Structure) -> float | str:
+    """The method's estimate, or its reason for declining even when it is named."""
+    if structure.distributed and not method._distributed:
+        return "it does not run on PETSc matrices"
+    verdict = method.estimate(structure)
+    if isinstance(verdict, str):
+        return verdict
+    if isinstance(verdict, Real) and 0 <= float(verdict) < math.inf:
+        return float(verdict)
+    raise TypeError(f"a method's estimate must be seconds or a reason, not {verdict!r}")
 
 
-def _origin(method: Method) -> str:
-    return f"{type(method).__module__}.{type(method).__qualname__}"
-
-
-def registered() -> dict[str, Method]:
-    """All methods by name. The entry-point group is read at the first call."""
-    global _plugins_loaded
-    with _lock:
-        if not _plugins_loaded:
-            _plugins_loaded = True
-            failures = []
-            for entry in sorted(entry_points(group="sparsylv.methods"), key=lambda e: e.name):
-                try:
-                    register_method(entry.load())
-                except (Exception, SystemExit) as error:
-                    failures.append(f"the plugin {entry.name!r} was not loaded: {error!r}")
-            for failure in failures:
-                warn(RuntimeWarning(failure))
-        return dict(_methods)
-
-
-def available_methods() -> list[str]:
-    """The names that ``solve(method=...)`` accepts beside "auto", plugins included."""
-    return sorted(registered())
+def ranked(methods: Iterable[BaseMethod], structure: Structure) -> list[tuple[BaseMethod, Any]]:
+    """Each method with its verdict under `auto`, from the lowest bid to those that decline."""
+    verdicts = []
+    for method in sorted(methods, key=lambda method: method.name):
+        try:
+            verdict = bid(method, structure)
+        except Exception as error:
+            verdict = f"the estimate of method {method.name!r} failed: {error!r}"
+            warn(RuntimeWarning(verdict))
+        if not isinstance(verdict, str):
+            verdict = method._only_by_name(structure) or verdict
+        verdicts.append((method, verdict))
+    return sorted(verdicts, key=lambda pair: math.inf if isinstance(pair[1], str) else pair[1])

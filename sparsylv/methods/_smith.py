@@ -1,21 +1,28 @@
 """The `smith` method."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
+from .._base import costs
 from .._base.errors import UnstableError
+from .._base.matrices import EPS
+from .._base.options import Options
 from .._dense.doubling import Doubling
-from .._dense.limits import cubic, dense_estimate, dense_terms, scaled_solver, too_large
+from .._dense.limits import dense_estimate, dense_terms, too_large
 from .._equations import TwoTerm
-from .._equations.structure import Structure, structure_of
+from .._equations.structure import Structure
+from .._equations.terms import once_each
 from .._iterations.adi import Stepper, iterate
-from .._iterations.convergence import Watch
-from .._iterations.limits import Iteration, low_rank_estimate, low_rank_solver
-from .._iterations.poles.survey import spectral_radius
+from .._iterations.adi_step import Iterate
+from .._iterations.convergence import Convergence
+from .._iterations.limits import low_rank_estimate
+from .._iterations.poles.spectrum import spectral_radius
 from .._iterations.problem import Problem
+from .._iterations.stability import Stability
+from .._iterations.transform import Transform
 from .._lowrank import LowRank
-from .._pencils.build import Workload, both_pencils
-from ._protocol import Options, Solver
+from .._pencils.build import Workload
+from ._protocol import Iteration, Solver, normal_solver
 
 _FAST = 0.75  # the most that a plain step may leave of the residual, for plain steps to be used
 _ADAPTED = 14  # poles in the cycle, where they have to be found by watching the residual
@@ -37,42 +44,43 @@ class Smith(Iteration):
     ----------
     poles : int, optional
         l. By default it follows from the cost of a factorization against that of a step.
+
+    References
+    ----------
+    Smith, SIAM J. Appl. Math. 16 (1968); Penzl, SIAM J. Sci. Comput. 21 (2000).
     """
 
     name = "smith"
 
-    def estimate(self, structure: Structure) -> float | str:
-        """Nominal seconds, or the reason for declining."""
+    def _seconds(self, structure: Structure) -> float | str:
         if _doubles(structure):
-            return dense_estimate(structure, lambda side: 2e-3 + cubic(side, 1e9))
+            return dense_estimate(structure, lambda side: costs.DOUBLING(side.size))
         return low_rank_estimate(structure, Workload(9, 48), passes=10)
 
-    @staticmethod
-    def _only_by_name(structure: Structure) -> str | None:
+    def _only_by_name(self, structure: Structure) -> str | None:
         return too_large(structure) if _doubles(structure) else None
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Form or factor the iteration's operator."""
-        structure = structure_of(equation)
-        if _doubles(structure):
-            doubling = Doubling(dense_terms(equation, structure), equation._discrete)
-            return scaled_solver(equation, partial(doubling.solve, maxiter=options.maxiter))
-        work = Workload(columns=max(structure.rhs_rank or 0, 1))
-        if equation._discrete and self.poles is None:
-            series = _Series(equation, options, work)
+        if _doubles(equation._structure):
+            doubling = Doubling(dense_terms(equation))
+            return normal_solver(equation, partial(doubling.solve, maxiter=options.maxiter))
+        work = Workload(columns=max(equation._structure.rhs_rank or 0, 1))
+        if equation._terms.discrete and self.poles is None:
+            series = _Series(Transform(equation, options.linear_solver, work, None), False)
+            if series.radius > 1.1:
+                raise series.unstable()
             if series.radius < _FAST:
-                return low_rank_solver(series, series.sum)
-        problem = Problem(equation, options, work)
-        schedule = problem.schedule(0.5 * problem.tol, work.columns, self.poles)
-        cycle = self.poles or (1 if problem.planner.intervals else _ADAPTED)
+                return self._solver(equation, Problem(series, options), _sum)
+        problem, tol = Problem.of(equation, options, work), max(options.tol, EPS / 8)
+        problem = problem.scheduled(0.5 * tol, work.columns, self.poles)
+        return self._solver(equation, problem, self._cycle)
 
-        def run(rhs: LowRank, watch: Watch) -> LowRank:
-            stepper = Stepper(
-                problem, schedule[: None if problem.planner.intervals else cycle], watch, cycle
-            )
-            return iterate(problem, rhs, stepper, watch, _COMPRESS_AT)
-
-        return low_rank_solver(problem, run)
+    def _cycle(self, problem: Problem, rhs: LowRank, status: Convergence) -> LowRank:
+        transform, known = problem.transform, problem.planner.intervals
+        cycle = self.poles or (1 if known else _ADAPTED)
+        stepper = Stepper(problem.planner, problem.schedule[: None if known else cycle], cycle)
+        return iterate(transform.pencils, transform.terms, rhs, stepper, status, _COMPRESS_AT)
 
 
 def _doubles(structure: Structure) -> bool:
@@ -80,31 +88,27 @@ def _doubles(structure: Structure) -> bool:
     return dense or structure.rhs_rank is None
 
 
-class _Series(Problem):
-    """A discrete equation as it stands, with the factor by which a term shrinks."""
+def _sum(problem: Problem, rhs: LowRank, status: Convergence) -> LowRank:
+    def step(state: Iterate, status: Convergence, residual: float, tol: float) -> None:
+        state.smith_step((terms.weights[0], -terms.weights[1]), tol)
 
-    def _set_up(self, work: Workload) -> None:
-        self.terms = self.equation._terms
-        self.weights = abs(self.terms.terms[0].weight), abs(self.terms.terms[1].weight)
-        self.pencils = both_pencils(self.equation, self.options.linear_solver, work)
-        radii = {pencil: spectral_radius(pencil) for pencil in self.pencils}
-        left, right = (radii[pencil] for pencil in self.pencils)
-        self.radius = left * right * self.weights[0] / self.weights[1] if self.weights[1] else 1.0
-        if self.radius > 1.1:
-            raise self.unstable()
+    terms = problem.transform.terms
+    return iterate(problem.transform.pencils, terms, rhs, step, status, _COMPRESS_AT)
+
+
+class _Series(Stability):
+    """The policy for a discrete equation as it stands."""
+
+    @cached_property
+    def radius(self) -> float:
+        """The factor by which a term shrinks."""
+        with self.guard():
+            left, right = map(once_each(spectral_radius), self.transform.pencils)
+        u, v = self.transform.given.weights
+        return float(left * right * abs(u / v)) if v else 1.0
 
     def unstable(self, eigenvalue: complex | None = None) -> UnstableError:
         found = f"about {self.radius:.3g}, " if self.radius > 1 else ""
         return UnstableError(
             f"the series diverges: its operator's spectral radius is {found}not below 1"
-        )
-
-    def sum(self, rhs: LowRank, watch: Watch) -> LowRank:
-        """The low-rank Smith iteration."""
-        return iterate(
-            self,
-            rhs,
-            lambda state, _, tol: state.smith_step(self.weights, tol),
-            watch,
-            _COMPRESS_AT,
         )

@@ -2,37 +2,36 @@
 
 from dataclasses import dataclass
 
+from .._base import costs
+from .._base.options import Options
 from .._dense.eigen_solver import EigenSolver
-from .._dense.limits import cubic, dense_estimate, dense_terms, direct_solver, too_large
+from .._dense.limits import dense_estimate, dense_terms, too_large
 from .._equations import TwoTerm
-from .._equations.structure import Side, Structure, structure_of
-from ._protocol import Options, Solver
+from .._equations.structure import Structure
+from ._protocol import BaseMethod, Solver, direct_solver
 
 
 @dataclass(frozen=True)
-class Spectral:
+class Spectral(BaseMethod):
     """X = Σᵢⱼ (ũᵢᴴ C ṽⱼ) / (λᵢ + μⱼ) · uᵢ vⱼᴴ, over the eigenvectors of the two sides.
 
     The fastest dense method for Hermitian matrices and definite pencils. Elsewhere its accuracy
     depends on the condition of the eigenvectors: it refines X to rounding level, and declines
     if a matrix is too close to defective for that.
+
+    References
+    ----------
+    The fast diagonalization of Lynch, Rice and Thomas, Numer. Math. 6 (1964).
     """
 
     name = "spectral"
     _only_by_name = staticmethod(too_large)
 
-    def estimate(self, structure: Structure) -> float | str:
-        """Nominal seconds, or the reason for declining."""
-        definite = structure.left.definite and structure.right.definite
-
-        def decomposition(side: Side) -> float:
-            if definite:
-                return cubic(side, 7e9 if side.generalized else 1.2e10)
-            return cubic(side, 1.2e9)
-
-        return dense_estimate(structure, decomposition)
+    def _seconds(self, structure: Structure) -> float:
+        if structure.left.definite and structure.right.definite:
+            return dense_estimate(structure, lambda side: costs.EIGH[side.generalized](side.size))
+        return dense_estimate(structure, lambda side: costs.EIG(side.size))
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Diagonalize the coefficients."""
-        terms = dense_terms(equation, structure_of(equation))
-        return direct_solver(equation, EigenSolver(terms, equation._discrete, equation.dtype).solve)
+        return direct_solver(equation, EigenSolver(dense_terms(equation), equation.dtype).solve)

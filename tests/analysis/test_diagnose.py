@@ -6,7 +6,7 @@ from reference import KINDS, distance, equation_of, full, random, terms_of
 
 import sparsylv as sv
 from sparsylv import gallery
-from sparsylv._analysis import diagnosis as _diagnostics
+from sparsylv._analysis import diagnosis
 
 
 def closest_gap(kind, A, B, E, F):
@@ -56,7 +56,7 @@ def test_other_equations(rng, monkeypatch):
     K = sum(np.kron(R.T, L) for L, R in terms)
     equation = sv.MultiTerm(terms, np.ones((5, 4)))
     assert sv.diagnose(equation).condition == pytest.approx(np.linalg.cond(K))
-    monkeypatch.setattr(_diagnostics, "_SVD_UP_TO", 0)
+    monkeypatch.setattr(diagnosis, "_SVD_UP_TO", 0)
     assert sv.diagnose(equation).condition == pytest.approx(np.linalg.cond(K), rel=0.3)
 
 
@@ -66,7 +66,7 @@ def test_estimates_for_large_sparse_equations(rng, monkeypatch, kind, name):
     A, B, C, E, F = model(rng, kind, name, sizes=(22, 20), step=0.001)
     equation = equation_of(kind, A, B, C, E, F)
     dense = sv.diagnose(equation)
-    monkeypatch.setattr(_diagnostics, "_DENSE_UP_TO", 0)
+    monkeypatch.setattr(diagnosis, "_DENSE_UP_TO", 0)
     found = sv.diagnose(equation)
     assert found.unique
     assert "estimated" in str(found)

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sparsylv as sv
 from sparsylv import gallery
-from sparsylv._base import machine as _machine
+from sparsylv._base import machine
 from sparsylv._dense import forms
 
 
@@ -68,9 +68,9 @@ def test_child_processes(how):
 
 @pytest.mark.parametrize("limited", ["blas", "numba"])
 def test_a_limit_of_one_thread_is_respected(monkeypatch, limited):
-    monkeypatch.delattr(_machine, "_Job")
+    monkeypatch.delattr(machine, "_Job")
     if limited == "numba":
-        monkeypatch.setattr(_machine, "_numba_threads", lambda: 1)
+        monkeypatch.setattr(machine, "_numba_threads", lambda: 1)
     with threadpool_limits(1 if limited == "blas" else None):
         before = settings()
         assert all(np.isfinite(solve_one(number)).all() for number in (0, 3))

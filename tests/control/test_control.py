@@ -11,7 +11,6 @@ from scipy.sparse.linalg import splu
 
 import sparsylv as sv
 from sparsylv import control
-from sparsylv._pencils.adjoint import adjoint_pencil
 
 
 def system(rng, name, k, discrete):
@@ -61,7 +60,7 @@ def test_adjoint_solves(rng, name, shift):
     A, E = matrices(name if name in ("random", "dense") else "flow", rng)
     A = {"complex": (1 + 1j) * A, "weak": 1e7 * (A - A.T)}.get(name, A)
     M, b = full(A).conj().T + shift * full(E, A.shape[0]).T, random(rng, A.shape[0], 5)
-    assert distance(M @ adjoint_pencil(pencil_of(A, E)).solve(shift, b), b) < 1e-7
+    assert distance(M @ pencil_of(A, E).adjoint().solve(shift, b), b) < 1e-7
 
 
 def test_h2_norm_is_the_energy_of_the_impulse_response(rng):

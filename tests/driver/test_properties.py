@@ -197,6 +197,9 @@ def outcome(seed):
         assert snapshot(held) == before
         assert all(warning.category is sv.AccuracyWarning for warning in caught)
     residual, growth = measured(solution)
+    if caught and "may not be the only one" in str(caught[0].message):
+        assert not np.linalg.norm(C) and (options["method"] != "auto" or nearly_singular)
+        return "unconfirmed"
     assert bool(caught) == (solution.residual > tol)
     assert residual <= (100 * eps * growth if caught else tol + 1e-15 * growth)
     return "warned" if caught else "solved"

@@ -18,7 +18,7 @@ from reference import (
 
 import sparsylv as sv
 from sparsylv import gallery
-from sparsylv._iterations import adi as _adi_loop
+from sparsylv._iterations import adi
 from sparsylv.methods import ADI, Direct, RationalKrylov
 
 ITERATIVE = ["adi", "rational-krylov"]
@@ -146,7 +146,7 @@ def test_conjugate_poles_stay_real(factored):
 
 
 def test_compression_on_the_way(rng, monkeypatch):
-    monkeypatch.setattr(_adi_loop, "COMPRESS_AT", 40)
+    monkeypatch.setattr(adi, "COMPRESS_AT", 40)
     A, E, _ = gallery.convection2d(30)
     B = random(rng, 900, 9)
     X = sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), method="adi").X

@@ -6,7 +6,7 @@ from scipy.special import ellipj, ellipk
 
 from sparsylv import gallery
 from sparsylv._iterations.poles.elliptic import contraction, optimal_poles
-from sparsylv._iterations.poles.survey import survey
+from sparsylv._iterations.poles.spectrum import spectral_bounds
 
 
 @pytest.mark.parametrize("high", [2.5, 40.0, 3e3])
@@ -27,10 +27,10 @@ def test_poles_equioscillate_and_meet_the_zolotarev_bound(high):
     assert error.max() ** 2 <= 4.0001 * np.exp(-(np.pi**2) * count / np.log(4 * high))
 
 
-def test_survey_brackets_the_spectrum():
+def test_the_bounds_bracket_the_spectrum():
     A, E, _ = gallery.heat2d(25)
     values = scipy.linalg.eigvalsh(-A.toarray(), E.toarray())
-    found = survey(pencil_of(A, E))
+    found = spectral_bounds(pencil_of(A, E))
     assert found.sign == -1
     assert 0.7 < found.low / values[0] < 1.1
     assert 0.9 < found.high / values[-1] < 1.5

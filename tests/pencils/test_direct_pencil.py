@@ -45,29 +45,29 @@ def test_saddle_point_matrix(rng):
 
 def test_cholesky_reports_definiteness():
     pencil = pencil_of(*gallery.heat2d(15)[:2])
-    assert [pencil.new_factor(shift).definite for shift in (0.0, 30.0, 1e5)] == [-1, 0, 1]
+    assert [pencil.factors.new_factor(shift).definite for shift in (0.0, 30.0, 1e5)] == [-1, 0, 1]
 
 
 def test_singularity_is_told_from_bad_scaling(rng):
     K = -gallery.heat2d(30)[0]
     neumann = K - sp.diags_array(K @ np.ones(900))
     rows, columns = (sp.diags_array(10 ** rng.uniform(-8, 8, 900)) for _ in range(2))
-    assert pencil_of(0.1 * neumann).new_factor(0.0).is_singular()
-    assert not pencil_of(rows @ K).new_factor(0.0).is_singular()
-    assert not pencil_of(columns @ K @ columns).new_factor(0.0).is_singular()
+    assert pencil_of(0.1 * neumann).factors.new_factor(0.0).is_singular()
+    assert not pencil_of(rows @ K).factors.new_factor(0.0).is_singular()
+    assert not pencil_of(columns @ K @ columns).factors.new_factor(0.0).is_singular()
     with pytest.raises(SingularShiftError):
         pencil_of(sp.diags_array([1.0, 2.0, 3.0])).solve(-2.0, np.ones((3, 1)))
 
 
 def test_factors_are_reused_within_the_memory_bound(monkeypatch):
     A, E, B = gallery.heat2d(30)
-    pencil = pencil_of(A, E, memory=int(2.5 * pencil_of(A, E).backend.costs.memory))
+    pencil = pencil_of(A, E, memory=int(2.5 * pencil_of(A, E).factors.backend.costs.memory))
     made, build = [], factors.Multifrontal.__init__
     monkeypatch.setattr(factors.Multifrontal, "__init__", lambda *a: made.append(build(*a)))
     for shift in (-1.0, -2.0, -1.0, -3.0, -1.0):
         pencil.solve(shift, B)
     assert len(made) == 3
-    assert [pencil.holds(shift) for shift in (-1.0, -2.0, -3.0)] == [True, False, True]
+    assert [pencil.factors.holds(shift) for shift in (-1.0, -2.0, -3.0)] == [True, False, True]
 
 
 @pytest.mark.parametrize("order", [ordering._metis, ordering._minimum_degree, ordering._level_sets])

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import sparsylv as sv
 from sparsylv import gallery
+from sparsylv._iterations.transform import pencil_of
 from sparsylv._pencils import build
 from sparsylv._pencils.backends import amg, iterative
 from sparsylv.methods import AMG
@@ -68,8 +69,8 @@ def test_rigid_body_modes_help_elasticity(inner_steps):
 )
 def test_auto_chooses_by_predicted_fill(model, k, expected):
     A, E, B = model(k)
-    pencil = build.pencil_for(sv.Lyapunov(A, sv.LowRank(B), E=E), 0, "auto", build.Workload())
-    assert type(pencil.backend).__name__ == expected
+    pencil = pencil_of(sv.Lyapunov(A, sv.LowRank(B), E=E), 0, "auto", build.Workload())
+    assert type(pencil.factors.backend).__name__ == expected
 
 
 @pytest.mark.parametrize("own_solver", [False, True])

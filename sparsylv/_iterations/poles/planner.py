@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base import costs
 from ..._equations.compression import COMPRESS_AT
 from ..._pencils.pencil import Pencil
 from .elliptic import Intervals, contraction
 from .ritz import Ritz
-from .survey import Survey
+from .spectrum import Spectrum
 
 _MOST_POLES = 64
 _SHORT = 0.1  # cycles by which the worst-case count may be cut, as the worst case is rare
@@ -24,8 +25,6 @@ _PAIRED = 12  # Ritz values a side whose poles are tried in every pairing
 _HORIZON = 12  # steps planned from one set of Ritz values
 _TRUST = 1e-2  # nor are these believed past this reduction of the residual
 _USES = 5  # further steps that a new pole is expected to serve, while six digits are still to gain
-_COLUMN = 1.5e-8  # nominal seconds, for each row, that a column of X costs in compression
-_CUBIC = 2e-9  # and for the cube of their number; like the other costs, for both sides
 
 
 class Poles(NamedTuple):
@@ -38,66 +37,64 @@ class Poles(NamedTuple):
 class Planner:
     """Plans the steps of an iteration over two pencils, which may be one."""
 
-    def __init__(
-        self, pencils: tuple[Pencil, Pencil], surveys: tuple[Survey, Survey], repeats: float
-    ) -> None:
-        self.pencils, self.surveys = pencils, surveys
-        self.shared = pencils[0] is pencils[1]
+    def __init__(self, pencils: tuple[Pencil, Pencil], spectrum: Spectrum, repeats: float) -> None:
+        self.pencils, self.stores = pencils, [pencil.factors for pencil in pencils]
+        self.shared, self.half_plane = spectrum.shared, spectrum.half_plane
+        self.spectrum, self.intervals = spectrum, spectrum.intervals
         self.repeats = repeats  # how many solves each factorization is expected to serve
-        # The sign of the half-plane that seems to hold both spectra, or 0.
-        self.half_plane = surveys[0].lean if surveys[0].lean == surveys[1].lean else 0
-        self.intervals = self._separated([found.sign for found in surveys])
 
-    def _separated(self, signs: list[int]) -> Intervals | None:
-        """The left spectrum and minus the right one, taken as real with these signs, if apart."""
-        spans = []
-        for sign, found in zip((signs[0], -signs[1]), self.surveys, strict=True):
-            high = found.high if found.high < math.inf else 1e6 * (found.low or 1.0)
-            spans.append((min(sign * found.low, sign * high), max(sign * found.low, sign * high)))
-        apart = spans[0][1] < spans[1][0] or spans[1][1] < spans[0][0]
-        finite = np.isfinite(spans).all()
-        return Intervals(*spans) if all(signs) and apart and finite else None
+    def schedule(self, tol: float, columns: int, count: int | None) -> list[Poles]:
+        """The steps that can be planned before any is taken, with the first poles factored.
+
+        Without real spectra they are a few real poles, which give the first Ritz values.
+        """
+        if self.intervals:
+            steps = self._optimal(self.intervals, tol, columns, count)
+        elif intervals := self.spectrum.separated([self.half_plane] * 2):
+            steps = self._steps(intervals, 4)
+        else:
+            return []
+        self.hold(steps)
+        return steps
 
     def hold(self, steps: Sequence[Poles]) -> None:
         """See that the first step's poles are factored, and those that follow along with them."""
-        if all(pencil.holds(pole) for pencil, pole in zip(self.pencils, steps[0], strict=True)):
+        if all(store.holds(pole) for store, pole in zip(self.stores, steps[0], strict=True)):
             return
         if self.shared:
-            self.pencils[0].hold(pole for step in steps for pole in step)
+            self.stores[0].hold(pole for step in steps for pole in step)
         else:
-            for side, pencil in enumerate(self.pencils):
-                pencil.hold(step[side] for step in steps)
+            for side, store in enumerate(self.stores):
+                store.hold(step[side] for step in steps)
 
     def _costs(self, side: int, poles: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
         """For each pole on one side: what it costs to set up, and to take a step with."""
-        pencil, each = self.pencils[side], poles.tolist()
-        setting_up = [0.0 if pencil.holds(pole) else pencil.factor_cost(pole) for pole in each]
-        running = np.array([pencil.solve_cost(pole, columns) for pole in each])
-        return np.array(setting_up) / self.repeats, running + _COLUMN * pencil.space.size * columns
+        store, each, rows = self.stores[side], poles.tolist(), self.pencils[side].space.size
+        setting_up = [0.0 if store.holds(pole) else store.factor_cost(pole) for pole in each]
+        running = np.array([store.solve_cost(pole, columns) for pole in each])
+        return np.array(setting_up) / self.repeats, running + costs.COLUMNS(rows, columns)
 
     def _steps(self, intervals: Intervals, count: int) -> list[Poles]:
         zeros, poles = intervals.optimal(count)
         return list(map(Poles, (zeros if self.shared else -poles).tolist(), zeros.tolist()))
 
-    def optimal(self, tol: float, columns: int, count: int | None = None) -> list[Poles]:
+    def _optimal(self, real: Intervals, tol: float, columns: int, count: int | None) -> list[Poles]:
         """A schedule that reaches `tol` on definite pencils, by repeating a few poles."""
-        assert self.intervals is not None
-        ratio, typical = self.intervals.ratio, np.array([math.pi])
-        factor, step = np.sum([self._costs(side, typical, columns) for side in (0, 1)], axis=0)
+        poles = real.optimal(1)[0]  # none is held yet, and all real ones cost the same
+        factor, step = np.sum([self._costs(side, poles, columns) for side in (0, 1)], axis=0)
         factor *= _PLANNED
-
-        for pencil in self.pencils if self.repeats == 1 else ():
-            pencil.hold_few()
+        for store in self.stores if self.repeats == 1 else ():
+            store.limit_to_threads()
 
         def cycles(count: int) -> float:
-            rate = min(max(contraction(1.0, ratio, count), 1e-100), 1 - 1e-9)
+            rate = min(max(contraction(1.0, real.ratio, count), 1e-100), 1 - 1e-9)
             return max(1.0, math.log(tol) / (2 * math.log(rate)))
 
         def cost(count: int) -> float:
             """Poles are factored two at a time, and part of a cycle seldom ends the iteration."""
-            whole = all(pencil.fits([math.pi] * count) for pencil in self.pencils)
+            whole = all(store.fits(poles.repeat(count)) for store in self.stores)
             steps = count * math.ceil(cycles(count) - (0 if whole else _SHORT))
-            compression = _CUBIC * min(steps * columns, COMPRESS_AT) ** 3
+            compression = 2 * costs.CORE(min(steps * columns, COMPRESS_AT))  # both sides
             return float((count + count % 2) * factor[0] + steps * step[0] + compression)
 
         if count is None:
@@ -107,24 +104,19 @@ class Planner:
                     count, best = trial, price
                 elif trial > count + 4:
                     break
-        return self._within_memory(self._steps(self.intervals, count), min(cycles(count), 1e4))
+        return self._within_memory(self._steps(real, count), min(cycles(count), 1e4))
 
     def _within_memory(self, poles: list[Poles], cycles: float) -> list[Poles]:
         """Steps commute, so poles that cannot all be held take their turns group by group."""
         size = len(poles)
         while size > 1 and not all(
-            pencil.fits(step[side] for step in poles[:size])
-            for side, pencil in enumerate(self.pencils)
+            store.fits(step[side] for step in poles[:size])
+            for side, store in enumerate(self.stores)
         ):
             size -= 1
         rounds = math.ceil(cycles if size == len(poles) else cycles - _SHORT)
         groups = (poles[start : start + size] for start in range(0, len(poles), size))
         return [step for group in groups for step in group * rounds]
-
-    def opening(self) -> list[Poles]:
-        """Real poles across the spectra, whose steps give the first Ritz values; maybe none."""
-        intervals = self._separated([self.half_plane] * 2)
-        return self._steps(intervals, 4) if intervals else []
 
     def adaptive(
         self, models: tuple[Ritz, Ritz], columns: int, real: bool, gap: float, taken: int
@@ -183,7 +175,7 @@ class Planner:
         self, pencil: Pencil, models: tuple[Ritz, ...], real: bool, most: int | None
     ) -> np.ndarray:
         """Those held, and for each heavy Ritz value the pole that removes it and a real one."""
-        poles = pencil.held()[-3 * _PAIRED if most else 0 :]
+        poles = pencil.factors.held()[-3 * _PAIRED if most else 0 :]
         for model in models:
             exact = model.values[np.argsort(-model.weights, kind="stable")[:most]].conj()
             nearest = self.half_plane * abs(exact) if self.half_plane else exact.real

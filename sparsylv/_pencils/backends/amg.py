@@ -14,13 +14,13 @@ from numpy.linalg import LinAlgError
 
 from ..._base.inputs import as_array, as_count, as_matrix
 from ..._base.machine import memory
-from ..._base.matrices import adjoint, double, noise
-from ..._equations.structure import Side, diagonal_sign
+from ..._base.matrices import adjoint, diagonal_sign, double, noise
+from ..._equations.structure import Side
 from ..._kernels.lanes import WIDTH
 from ..._kernels.relaxation import gauss_seidel
 from ..._lowrank.tall import multiply
-from ..costs import iterative_costs
-from ..pencil import MASS, shifted
+from ..backend import MASS, Backend, shifted
+from ..estimates import iterative_costs
 from .iterative import IterativeFactor, system_name
 
 _COARSEST = 200  # unknowns
@@ -81,7 +81,7 @@ def _prolongators(side: Side, options: AMG) -> list[Any]:
     return [as_matrix(level.P, "a prolongator") for level in hierarchy.levels[:-1]]
 
 
-class AMGBackend:
+class AMGBackend(Backend):
     """Holds the coarse versions of A and E."""
 
     concurrent = True

@@ -8,10 +8,10 @@ from ..._base.inputs import as_tolerance
 from ..._base.machine import memory, require_memory
 from ..._base.matrices import common_type, dense
 from ..._equations.structure import Side
-from ..costs import Fill
-from ..pencil import shifted
+from ..backend import Backend, Factor, shifted
+from ..estimates import Fill
 from ..sparse.analysis import analyse
-from ..sparse.factors import Dense, Factor, sparse_factor
+from ..sparse.factors import Dense, sparse_factor
 from ..sparse.ordering import best_tree
 
 
@@ -33,10 +33,10 @@ class Direct:
             raise ValueError("memory must be a positive number of bytes")
 
 
-class DirectBackend:
+class DirectBackend(Backend):
     """Factors A + σE, sparse or dense as the matrices are."""
 
-    concurrent = True
+    concurrent = transposable = True
 
     def __init__(self, side: Side, options: Direct) -> None:
         if side.storage == "operator":

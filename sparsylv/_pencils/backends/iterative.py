@@ -8,9 +8,8 @@ from ..._base.machine import memory
 from ..._base.matrices import common_type, frobenius
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
-from ..costs import iterative_costs
-from ..pencil import MASS, shifted
-from ..sparse.factors import Factor, apparent_sign
+from ..backend import MASS, Backend, Factor, apparent_sign, shifted
+from ..estimates import iterative_costs
 from .krylov import Map, block_cg, block_gmres
 
 _FINEST = 1e-14
@@ -73,10 +72,8 @@ def system_name(shift: complex) -> str:
     return "E" if shift == MASS else f"A + σE, σ = {number(shift)}," if shift else "A"
 
 
-class OperatorBackend:
+class OperatorBackend(Backend):
     """CG or GMRES with no preconditioner, since an operator offers nothing to build one from."""
-
-    concurrent = False
 
     def __init__(self, side: Side) -> None:
         self.side, self.memory = side, np.inf

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..._base import costs
 from ..._base.errors import InnerSolveError
 from ..._equations.structure import Side
 from ..._lowrank.mpi import SCALAR, PetscMatrix
-from ..costs import Costs
-from ..pencil import MASS, shifted
-from ..sparse.factors import Factor
+from ..backend import MASS, Backend, Factor, shifted
+from ..estimates import Costs
 from .iterative import system_name
 from .ksp_parts import Hierarchy, RealForm, assembled_real_form
 
@@ -22,10 +22,8 @@ _MUMPS_UP_TO = 200_000  # unknowns; past that a 3D factor costs more than multig
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
-class KSPBackend:
+class KSPBackend(Backend):
     """One KSP for each shift. All its decisions rest on global sizes, so ranks agree."""
-
-    concurrent = False
 
     def __init__(self, side: Side, prefix: str) -> None:
         self.side, self.prefix = side, prefix
@@ -33,15 +31,15 @@ class KSPBackend:
         n, space = side.size, side._matrices[0].space
         self.exact = n <= _MUMPS_UP_TO and PETSc.Sys.hasExternalPackage("mumps")
         self.memory = space.memory_by_row * n / 4
-        solve = n * (1e-6 if self.exact else 4e-6)
-        self.costs = Costs(n * (2e-5 if self.exact else 1.5e-6), solve, solve, 600.0 * n)
+        setup, solve = costs.MUMPS if self.exact else costs.GAMG
+        self.costs = Costs(n * setup, n * solve, n * solve, 600.0 * n)
 
-    def tidy(self) -> None:
+    def collect(self) -> None:
         """Destroying a PETSc object is collective, so those that Python let go wait for this."""
         PETSc.garbage_cleanup(self.side._matrices[0].mat.getComm())
 
     def factor(self, shift: complex) -> Factor:
-        self.tidy()
+        self.collect()
         if not shift.imag or SCALAR.kind == "c":
             matrix, hermitian = shifted(self.side, shift)
             ksp, sign = self._ksp(matrix, hermitian, shift)

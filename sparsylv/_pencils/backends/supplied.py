@@ -10,35 +10,27 @@ from ..._base.machine import memory
 from ..._base.matrices import common_type, frobenius, norm_bound
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
-from ..costs import Fill
-from ..pencil import MASS, shifted
-from ..sparse.factors import Factor, apparent_sign
+from ..backend import MASS, Backend, Factor, apparent_sign, shifted
+from ..estimates import Fill
 
 
-class SuppliedBackend:
+class SuppliedBackend(Backend):
     """Calls ``solver(alpha, beta)`` for a function that applies (alpha·A + beta·E)⁻¹.
 
-    A and E are the user's own. The rows of `recipe` give the pencil's two matrices in terms of
-    them, since it may be a scaled or Cayley-transformed one.
-
-    Attributes
-    ----------
-    doubts : list of str
-        Evidence that the solver is for another matrix. That is no error, since a rough solver
-        serves well in a preconditioner, but it explains a failure.
+    A and E are the user's own. The rows of `weights` give the pencil's two matrices in terms of
+    them, since it may be a scaled or Cayley-transformed one. A solver with `faults` is no
+    error, since a rough one serves well in a preconditioner, but they explain a failure.
     """
 
-    concurrent = False  # nothing says that the user's code may run on two threads
-
-    def __init__(self, side: Side, solver: Callable[..., Any], recipe: np.ndarray) -> None:
-        self.side, self.solver, self.recipe = side, solver, recipe
+    def __init__(self, side: Side, solver: Callable[..., Any], weights: np.ndarray) -> None:
+        self.side, self.solver, self.weights = side, solver, weights
         self.memory = memory() / 8
-        self.doubts: list[str] = []
+        self.faults: list[str] = []
         n = side.size  # priced as a general sparse LU on a 2D mesh
         self.costs = Fill(n, 50.0 * n, 2000.0 * n**1.5).costs(hermitian=False)
 
     def factor(self, shift: complex) -> Factor:
-        weights = self.recipe[1] if shift == MASS else self.recipe[0] + shift * self.recipe[1]
+        weights = self.weights[1] if shift == MASS else self.weights[0] + shift * self.weights[1]
         try:
             solve = self.solver(*weights.tolist())
         except Exception as error:
@@ -48,17 +40,17 @@ class SuppliedBackend:
             raise TypeError(
                 f"linear_solver(alpha, beta) must return a function, not {type(solve).__name__}"
             )
-        return _Supplied(*shifted(self.side, shift), solve, self.doubts)
+        return _Supplied(*shifted(self.side, shift), solve, self.faults)
 
 
 class _Supplied(Factor):
     def __init__(
-        self, matrix: Any, hermitian: bool, solve: Callable[..., Any], doubts: list[str]
+        self, matrix: Any, hermitian: bool, solve: Callable[..., Any], faults: list[str]
     ) -> None:
         super().__init__(matrix)
         self.dtype, self._solve = common_type(matrix, np.empty(0)), solve
         self.definite = apparent_sign(matrix) if hermitian else 0
-        self._doubts, self._checked = doubts, False
+        self._faults, self._checked = faults, False
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         x = np.asarray(self._solve(block.copy()))
@@ -76,7 +68,7 @@ class _Supplied(Factor):
     def _check(self, x: np.ndarray, block: np.ndarray) -> None:
         gap, size = frobenius(multiply(self.matrix, x) - block), frobenius(block)
         if gap > 0.5 * size + 1e-10 * norm_bound(self.matrix) * frobenius(x):
-            self._doubts.append(
+            self._faults.append(
                 "linear_solver(alpha, beta) does not solve with alpha·A + beta·E, or on the right "
                 f"with alpha·Bᴴ + beta·Fᴴ: its result leaves a residual of {gap / size:.1e}"
             )

@@ -7,89 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import splu
 
+from ..._base.balancing import row_scales
 from ..._base.machine import interruptible, side_by_side, stop_if_abandoned, workers
-from ..._base.matrices import EPS, frobenius, noise
-from ..._equations.structure import diagonal_sign
+from ..._base.matrices import EPS, diagonal_sign, frobenius, noise
 from ..._kernels import multifrontal, sweeps
 from ..._kernels.lanes import NARROW, WIDE, WIDTH
 from ..._lowrank.tall import multiply
+from ..backend import Factor
 from .analysis import Analysis
 
 _STABLE = 40 * EPS  # the componentwise backward error that a solve must reach
 _TOGETHER = 16  # columns that are solved together, or as many more as fit the cache
 _CACHE = 2**18  # bytes
-
-
-class Factor:
-    """Solves with one matrix.
-
-    Attributes
-    ----------
-    dtype : numpy.dtype
-        Of the matrix, and of the blocks that `solve` takes.
-    definite : int
-        +1 or −1 if the matrix is Hermitian definite with that sign, else 0. A factorization
-        proves it; other solvers go by appearances.
-    """
-
-    definite = 0
-
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
-        self.dtype = np.dtype(matrix.dtype)
-
-    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
-        """M⁻¹ block, for a block stored by rows or by columns; the result is stored by rows.
-
-        An iterative solver may stop at the relative residual `tol`.
-        """
-        raise NotImplementedError
-
-    def apply_inverse(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
-        """`solve` for a block of any type; to a real matrix, a complex column is two."""
-        if block.dtype == self.dtype and block.flags.f_contiguous and block.flags.writeable:
-            return self.solve(block, tol)
-        block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
-        return self.solve(block.view(self.dtype), tol).view(block.dtype)
-
-    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
-        """M⁻ᵀ block. Only factorizations offer this."""
-        raise NotImplementedError
-
-    def is_singular(self) -> bool:
-        """Whether M is singular to working precision, however its rows and columns are scaled.
-
-        Inverse iteration finds the x for which M x cancels most, beside |M| |x|.
-        """
-        sizes = abs(self.matrix)
-        x = noise(sizes.shape[0], 1).astype(self.dtype)
-        uneven = 1 + x / 4  # or a row that is a multiple of another would get a consistent image
-        for _ in range(2):
-            rows = multiply(sizes, abs(x))
-            image = rows * np.where(x.real < 0, -uneven, uneven)
-            x = self.solve(image)
-            if not np.isfinite(x).all():
-                return True
-            size = abs(x).max()
-            x = x / size
-        # Only the second step counts: the first has fitted x to the scales of the columns.
-        growth = np.divide(multiply(sizes, abs(x)), rows, np.zeros_like(rows), where=rows > 0)
-        return bool(growth.max() > 0.01 / EPS / size)
-
-
-def apparent_sign(matrix: Any) -> int:
-    """The sign of a Hermitian matrix, if a few of its Rayleigh quotients agree on one; else 0."""
-    if not isinstance(matrix, LinearOperator):
-        return diagonal_sign(matrix)
-    probe = noise(matrix.shape[0], 4)
-    return diagonal_sign(probe.T @ multiply(matrix, probe))
-
-
-def row_scales(matrix: Any) -> np.ndarray:
-    """Powers of two that bring each row's sum to about 1, so that pivoting ignores units."""
-    return np.ldexp(1.0, -np.frexp(abs(matrix).sum(axis=1))[1].clip(-1000, 1000))
 
 
 class Multifrontal(Factor):

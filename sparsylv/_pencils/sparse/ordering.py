@@ -12,14 +12,11 @@ import pymetis
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from ..._base import costs
 from ..._base.machine import side_by_side
 from ..._kernels.dissection import dissect
 from .analysis import EliminationTree, elimination_tree, inverse
 
-# Nominal seconds that METIS saves over a whole solve: it halves the flops of some eight
-# factorizations, and takes a quarter off the entries that they and fifty solves go through.
-_SAVED_BY_FLOP = 6.5e-11
-_SAVED_BY_ENTRY = 1e-8
 _SMALL = 8000  # unknowns, below which the second quick order gains less than it costs
 
 
@@ -28,13 +25,13 @@ def best_tree(graph: Any) -> EliminationTree:
     quick = [_minimum_degree, _level_sets][: 1 if graph.shape[0] < _SMALL else 2]
     trees = side_by_side(lambda order: elimination_tree(graph, order(graph)), quick)
     tree = min(trees, key=_saving)
-    if _saving(tree) > 3e-6 * graph.shape[0] + 3e-7 * graph.nnz:  # what METIS takes
+    if _saving(tree) > costs.METIS(graph.shape[0], graph.nnz):
         return min(tree, elimination_tree(graph, _metis(graph)), key=_saving)
     return tree
 
 
 def _saving(tree: EliminationTree) -> float:
-    return _SAVED_BY_FLOP * tree.flops + _SAVED_BY_ENTRY * tree.entries
+    return costs.METIS_SAVING(tree.entries, tree.flops)
 
 
 def _level_sets(graph: Any) -> np.ndarray:

@@ -1,49 +1,53 @@
 """A first look at a pencil's spectrum, from a few solves with A and with E."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._base.errors import SingularShiftError
 from ..._base.machine import side_by_side
+from ..._equations.terms import once_each
 from ..._lowrank.tall import multiply
-from ..._pencils.pencil import MASS, Pencil
+from ..._pencils.backend import MASS
+from ..._pencils.pencil import Pencil
+from .elliptic import Intervals
 
 _STEPS = 4
 _ROUGH = 1e-3  # accuracy asked of iterative solves
 
 
 @dataclass(frozen=True)
-class Survey:
+class Bounds:
     """`low` ≲ |λ| ≲ `high`; low is 0 for a singular A, and high is infinite for a singular E."""
 
     low: float
     high: float
     sign: int  # of every eigenvalue, if both matrices are definite; else 0
     indefinite: bool  # the spectrum is real and has both signs
-    lean: int  # the sign of Re λ, if it is the same at both ends of the spectrum; else 0
+    half_plane: int  # the sign of Re λ, if it is the same at both ends of the spectrum; else 0
 
 
 @dataclass(frozen=True)
 class _End:
     size: float  # the spectral radius of M⁻¹N, where M is the matrix that was factored
     definite: int
-    lean: int = 0
+    side: int = 0  # the sign of Re λ at this end
 
 
-def survey(pencil: Pencil) -> Survey:
+def spectral_bounds(pencil: Pencil) -> Bounds:
     """Power iteration at both ends of the spectrum, side by side.
 
     The number of poles grows with the logarithm of high/low, so rough values are enough.
     """
-    parallel = pencil.parallel and pencil.fits([0.0, MASS])
+    parallel = pencil.factors.parallel and pencil.factors.fits([0.0, MASS])
     near, far = side_by_side(lambda shift: _end(pencil, shift), (0.0, MASS), parallel)
     real = pencil.hermitian and bool(far.definite)
-    lean = near.lean or far.lean if near.lean * far.lean >= 0 else 0
+    side = near.side or far.side if near.side * far.side >= 0 else 0
     # A singular Hermitian A is taken for semidefinite, as a stiffness matrix would be.
-    sign = real * (lean if near.size == np.inf else near.definite * far.definite)
+    sign = real * (side if near.size == np.inf else near.definite * far.definite)
     low, high = 1 / near.size if near.size else np.inf, far.size
-    return Survey(0.9 * min(low, high), 1.25 * max(low, high), sign, real and not sign, lean)
+    return Bounds(0.9 * min(low, high), 1.25 * max(low, high), sign, real and not sign, side)
 
 
 def spectral_radius(pencil: Pencil) -> float:
@@ -55,12 +59,12 @@ def _end(pencil: Pencil, shift: float, steps: int = _STEPS) -> _End:
     other = pencil.A if shift == MASS else pencil.E
     identity = shift == MASS and pencil.E is None
     try:
-        factor = None if identity else pencil.new_factor(shift)
+        factor = None if identity else pencil.factors.new_factor(shift)
     except SingularShiftError:
         return _End(np.inf, 0)
     if factor is not None and factor.is_singular():
         return _End(np.inf, 0)
-    image, growth, lean = pencil.space.probe(4), [np.zeros(1)], 0
+    image, growth, side = pencil.space.probe(4), [np.zeros(1)], 0
     for _ in range(steps):
         x = image if factor is None else factor.apply_inverse(image, _ROUGH)
         before, image = image, multiply(other, x)
@@ -69,8 +73,31 @@ def _end(pencil: Pencil, shift: float, steps: int = _STEPS) -> _End:
         if not norms.all():
             return _End(0.0, 1 if factor is None else factor.definite)
         growth.append(norms[1] / norms[0])
-        lean = int(np.sign((gram.diagonal(4).real / norms.prod(axis=0)).sum().round(6)))
+        side = int(np.sign((gram.diagonal(4).real / norms.prod(axis=0)).sum().round(6)))
         image = image / norms[1]
     # The norms oscillate where the largest eigenvalues are complex, so long runs are averaged.
     size = np.exp(np.log(growth[-max(1, steps // 3) :]).mean(axis=0)).max()
-    return _End(float(size), 1 if factor is None else factor.definite, lean)
+    return _End(float(size), 1 if factor is None else factor.definite, side)
+
+
+class Spectrum:
+    """What is known of two pencils' spectra before the first step; `stable` is what should hold."""
+
+    def __init__(self, pencils: tuple[Pencil, Pencil], stable: bool) -> None:
+        self.shared = pencils[0] is pencils[1]
+        self.bounds = left, right = tuple(map(once_each(spectral_bounds), pencils))
+        # The sign of the half-plane that seems to hold both spectra, or 0.
+        self.half_plane = left.half_plane if left.half_plane == right.half_plane else 0
+        if stable or (self.shared and not self.half_plane):
+            self.half_plane = -1
+        self.intervals = self.separated([left.sign, right.sign])
+
+    def separated(self, signs: list[int]) -> Intervals | None:
+        """The left spectrum and minus the right one, taken as real with these signs, if apart."""
+        spans = []
+        for sign, found in zip((signs[0], -signs[1]), self.bounds, strict=True):
+            high = found.high if found.high < math.inf else 1e6 * (found.low or 1.0)
+            spans.append((min(sign * found.low, sign * high), max(sign * found.low, sign * high)))
+        apart = spans[0][1] < spans[1][0] or spans[1][1] < spans[0][0]
+        finite = np.isfinite(spans).all()
+        return Intervals(*spans) if all(signs) and apart and finite else None

@@ -1,0 +1,109 @@
+"""What happens when a method fails: what is tried next, and which error the user sees."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._base.errors import (
+    ConvergenceError,
+    InnerSolveError,
+    MaxiterError,
+    NotLowRankError,
+    SingularEquationError,
+    UnstableError,
+    WrongSignError,
+    warn,
+)
+from .._equations import Equation
+from ..methods._protocol import BaseMethod
+from .monitor import Monitor
+from .solution import Solution
+from .verify import Checked, check
+
+
+class Policy(NamedTuple):
+    """What follows a kind of error."""
+
+    other_units: bool  # the method gets a second run, in balanced units
+    next_method: bool  # `auto` goes on
+    iterations: bool  # and may take another method that needs separated spectra
+
+
+_FINAL = Policy(False, False, False)
+_POLICIES: dict[type, Policy] = {
+    MaxiterError: _FINAL,
+    WrongSignError: _FINAL,
+    SingularEquationError: Policy(True, False, False),
+    UnstableError: Policy(True, True, False),
+    InnerSolveError: Policy(True, True, False),
+    NotLowRankError: Policy(False, True, False),
+    LinAlgError: Policy(True, True, True),
+    MemoryError: Policy(False, True, True),
+    Warning: _FINAL,  # one that the user has turned into an error
+    Exception: _FINAL,
+}
+_FAULTY_PLUGIN = Policy(False, True, True)
+
+
+class Failure:
+    """An error's content, without the frames, which would keep the method's arrays alive."""
+
+    def __init__(self, error: Exception, method: BaseMethod, named: bool) -> None:
+        self.method, self.note = method, f"{method.name} gave up: {error}"
+        self._parts = type(error), error.args, dict(vars(error))
+        self.residual = error.solution.residual if isinstance(error, ConvergenceError) else np.inf
+        kind = next(kind for kind in type(error).__mro__ if kind in _POLICIES)
+        self.policy = _POLICIES[kind]
+        if kind is Exception and not (named or method._origin.startswith("sparsylv.")):
+            warn(RuntimeWarning(f"method {method.name!r} failed: {error!r}"))
+            self.policy = _FAULTY_PLUGIN
+
+    def error(self, others: Iterable["Failure"] = ()) -> Exception:
+        """The error anew, with the other failures as its notes."""
+        kind, arguments, attributes = self._parts
+        error = kind.__new__(kind, *arguments)
+        vars(error).update(attributes)
+        error.args = arguments
+        for other in others:
+            error.add_note(other.note)
+        return error
+
+
+def may_follow(method: BaseMethod, failures: list[Failure]) -> bool:
+    """Whether a method is still worth trying. Two iterations that failed speak for the rest."""
+    if not all(failure.policy.next_method for failure in failures):
+        return False
+    tried = sum(failure.method._needs_separation for failure in failures)
+    hopeful = tried < 2 and all(failure.policy.iterations for failure in failures)
+    return hopeful or not method._needs_separation
+
+
+def is_decisive(failures: list[Failure]) -> bool:
+    """Whether the last failure is all that the user needs to hear of."""
+    return len(failures) == 1 or not failures[-1].policy.next_method
+
+
+def most_telling(failures: list[Failure]) -> Exception:
+    """The error that ended the search, or else the one that came closest."""
+    if is_decisive(failures):
+        return failures[-1].error()
+    closest = min(failures, key=lambda failure: failure.residual)
+    return closest.error(failure for failure in failures if failure is not closest)
+
+
+def attach_best(error: Exception, equation: Equation, monitor: Monitor) -> None:
+    """Give a ConvergenceError a checked `Solution`, and name the method and the residual in it."""
+    if not isinstance(error, ConvergenceError):
+        return
+    if not isinstance(error.solution, Solution):
+        try:
+            result = check(equation, error.solution, monitor.tol)
+        except (ConvergenceError, TypeError, ValueError):
+            result = Checked(equation._zero(), float(not equation._homogeneous))
+        error.solution = monitor.solution(*result)
+    if (residual := error.solution.residual) > monitor.tol:
+        error.args = (
+            f"{error} ({monitor.method}: residual {residual:.2e}, tol {monitor.tol:.2e})",
+        )

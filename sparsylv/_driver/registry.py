@@ -1,0 +1,83 @@
+"""The methods that `solve` knows by name."""
+
+import os
+import threading
+from importlib.metadata import entry_points
+from typing import Any, TypeVar
+
+from .. import methods
+from .._base.errors import warn
+from ..methods._protocol import BaseMethod, Plugin
+
+_Registered = TypeVar("_Registered")
+_methods: dict[str, BaseMethod] = {kind.name: kind() for kind in methods._BUILT_IN}
+_plugins_loaded = False
+_lock = threading.RLock()
+
+
+def _new_lock() -> None:
+    """A child of `fork` has no thread that could release a lock which was held at the time."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
+
+
+def as_method(method: Any) -> BaseMethod:
+    """The method object for an object or a class, checked against the contract."""
+    method = method() if isinstance(method, type) else method
+    name = getattr(method, "name", None)
+    complete = all(callable(getattr(method, part, None)) for part in ("estimate", "setup"))
+    if not (complete and isinstance(name, str) and name and name != "auto"):
+        raise TypeError(
+            "method must be a name, or an object with a `name`, `estimate(structure)` and "
+            f"`setup(equation, options)`; this {type(method).__name__} is neither"
+        )
+    return method if isinstance(method, BaseMethod) else Plugin(method)
+
+
+def register_method(method: _Registered) -> _Registered:
+    """Offer a method to `solve`, by name and as a candidate for ``method="auto"``.
+
+    Parameters
+    ----------
+    method : sparsylv.methods.Method
+        An object, or a class that takes no arguments. It is returned, so this function can
+        decorate a class.
+
+    Raises
+    ------
+    ValueError
+        If a method of another class has that name.
+    """
+    instance = as_method(method)
+    with _lock:
+        taken = _methods.get(instance.name, instance)
+        if taken._origin != instance._origin:
+            raise ValueError(f"the method name {instance.name!r} is taken by {taken._origin}")
+        _methods[instance.name] = instance
+    return method
+
+
+def registered() -> dict[str, BaseMethod]:
+    """All methods by name. The entry-point group is read at the first call."""
+    global _plugins_loaded
+    with _lock:
+        if not _plugins_loaded:
+            _plugins_loaded = True
+            failures = []
+            for entry in sorted(entry_points(group="sparsylv.methods"), key=lambda e: e.name):
+                try:
+                    register_method(entry.load())
+                except (Exception, SystemExit) as error:
+                    failures.append(f"the plugin {entry.name!r} was not loaded: {error!r}")
+            for failure in failures:
+                warn(RuntimeWarning(failure))
+        return dict(_methods)
+
+
+def available_methods() -> list[str]:
+    """The names that ``solve(method=...)`` accepts beside "auto", plugins included."""
+    return sorted(registered())

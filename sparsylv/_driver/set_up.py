@@ -1,0 +1,28 @@
+"""Setting up a method, on the equation as it is or in balanced units."""
+
+from dataclasses import replace
+
+from .._base.matrices import EPS
+from .._base.options import Options
+from .._equations import Equation
+from .._equations.normal_form import undone
+from .._equations.units import balanced_units
+from ..methods._protocol import BaseMethod, Solver
+
+NOTE = "the coefficients are badly scaled, so their rows and columns were balanced"
+
+
+def set_up(method: BaseMethod, equation: Equation, options: Options, balanced: bool) -> Solver:
+    """A solver that takes and gives matrices in the user's units."""
+    if balanced and (units := balanced_units(equation)):
+        # The check will weigh the rows as the user does, so the tolerance is tightened.
+        tol = max(options.tol / units.distortion, min(options.tol, 4 * EPS))
+        inner = set_up(method, units.equation, replace(options, tol=tol), False)
+        return Solver(lambda rhs, report: undone(units.restored, inner, units.rhs(rhs), report))
+    solver = method.setup(equation, options)
+    if not callable(solver):
+        raise TypeError(
+            f"the setup of method {method.name!r} must return a function of (rhs, report), not "
+            f"{type(solver).__name__}"
+        )
+    return solver if isinstance(solver, Solver) else Solver(solver)

@@ -1,0 +1,169 @@
+"""Linear equations, which are all held as Σ Lᵢ X Rᵢ = ±rhs."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._base.inputs import Distributed, Matrix
+from .._base.machine import require_memory, serial_blas
+from .._base.matrices import adjoint, common_type, double, frobenius, scaled, storage
+from .._lowrank import LowRank
+from .._lowrank.either import dense_parts, factored, norm_parts, rescaled
+from .._lowrank.tall import multiply
+from .base import Equation
+from .compression import compress
+from .terms import Terms
+
+
+class TermSum(Equation):
+    """L(X) = ±rhs, for a linear operator L.
+
+    Methods work on its normal form, Σ terms(Y) = C, in which nothing can overflow.
+    """
+
+    _sign: ClassVar[int] = 1  # L(X) = _sign · rhs
+    _terms: Terms
+
+    def _to_normal_form(self, rhs: Any, factors: bool = False) -> tuple[Any, Callable[[Any], Any]]:
+        """C, of moderate size, and the function that turns Y into X.
+
+        C is an array, unless `factors` allows a `LowRank` to stay one.
+        """
+        C, exponent = (
+            rhs._normalised() if factors and isinstance(rhs, LowRank) else dense_parts(rhs)
+        )
+        restore = partial(rescaled, exponent=exponent - self._terms.exponent)
+        return C if self._sign > 0 else -C, restore
+
+    def _normal_matrix(self) -> np.ndarray:
+        """The dense Kronecker matrix of Σ terms."""
+        return np.asarray(self._terms.matrix(self.shape, self._rhs_shape, sparse=False))
+
+    def _sides(self) -> tuple[tuple[Matrix, ...], ...]:
+        return self._terms.sides
+
+    def _as_factors(self, X: np.ndarray, room: float) -> LowRank:
+        factors, exponent = factored(double(X), self._hermitian, self._spaces)._normalised()
+        size, c = norm_parts(self._rhs)
+        size = scaled(np.float64(size), c - exponent - self._terms.exponent)
+        with serial_blas():
+            return compress(factors, self._terms, room * size)[0]._scaled(exponent)
+
+    def _growth(self, X: Any) -> float:
+        """‖L‖ ‖X‖_F / ‖rhs‖_F, by which rounding errors in X enter the residual."""
+        (size, x), (source, c) = norm_parts(X), norm_parts(self._rhs)
+        return _ratio(self._terms.norm * size, x + self._terms.exponent, source, c)
+
+    def _uncertainty(self) -> tuple[float, float]:
+        """The size that rounding errors in Σ terms are relative to, and any error beyond them."""
+        return self._terms.norm, 0.0
+
+    def matrix(self) -> Any:
+        """K with K vec X = vec L(X): a CSR array if all coefficients are sparse, else an ndarray.
+
+        Raises
+        ------
+        MemoryError
+            If it cannot fit; `operator` needs no such room.
+        """
+        self._require_whole("matrix()")
+        sparse = storage(*self._coefficients.values()) == "sparse"
+        K = self._terms.actual(self._terms.matrix(self.shape, self._rhs_shape, sparse))
+        return K.astype(common_type(*self._coefficients.values(), np.empty(0, self.dtype).real))
+
+    def _residual(self, X: Any) -> float:
+        if isinstance(X, LowRank) and isinstance(self._rhs, LowRank):
+            (Y, x), (C, c) = X._normalised(), self._rhs._normalised()
+            x += self._terms.exponent
+            top = max(x, c) if C.rank and Y.rank else x if Y.rank else c
+            a, b = (math.ldexp(1, min(0, e - top)) for e in (x, c))
+            gap, size = self._terms.low_rank_gap(Y, a, C, self._sign * b)
+            return _ratio(gap, top, size, c)
+        return self._defect(X)[2]
+
+    def _defect(self, X: Any) -> tuple[np.ndarray, int, float]:
+        require_memory(
+            40.0 * math.prod(self._rhs_shape),
+            "the residual of a dense X or right-hand side",
+            "give both as LowRank",
+        )
+        (Y, x), (C, c) = dense_parts(X), dense_parts(self._rhs)
+        x += self._terms.exponent
+        size = frobenius(C)
+        top = x if not size else c if x == c or not Y.any() else max(x, c)
+        image = scaled(self._terms(Y), x - top)
+        R = scaled(C, c - top) - image if self._sign > 0 else scaled(C, c - top) + image
+        return R, top, _ratio(frobenius(R), top, size, c)
+
+    def _at_rounding_level(self, X: Any, residual: float) -> bool:
+        growth, (size, c) = self._growth(X), norm_parts(self._rhs)
+        if storage(*self._coefficients.values()) != "operator":
+            # Against the norm of a penalty row, any X would pass.
+            by_entry, x = self._entrywise_size(X)
+            growth = min(growth, 1e6 * _ratio(by_entry, x + self._terms.exponent, size, c))
+        if isinstance(self._rhs, LowRank):  # its terms may cancel, and their errors do not
+            C = self._rhs._normalised()[0]
+            u, v = (
+                np.sqrt(space.total(np.square(abs(M)).sum(axis=0)))
+                for space, M in zip(self._spaces, (C.U, C.V), strict=True)
+            )
+            growth += frobenius(u[:, None] * C.D * v) / (size or 1.0)
+        allowance = 20 + 2 * math.sqrt(min(max(self.shape), 2500))
+        return residual <= allowance * float(np.finfo(self.dtype).eps) * (1 + growth) < math.inf
+
+    def _entrywise_size(self, X: Any) -> tuple[float, int]:
+        """(s, e) with ‖Σ |Lᵢ| |X| |Rᵢ|ᴴ‖_F ≤ s · 2^e."""
+        terms = self._terms.mapped(lambda M: None if M is None else abs(M)).terms
+        if not isinstance(X, LowRank):
+            X, exponent = dense_parts(X)
+            return sum(frobenius(term(abs(X))) for term in terms), exponent
+        X, exponent = X._normalised()
+        u, v = (np.linalg.norm(M, axis=1, keepdims=True) for M in (X.U @ X.D, X.V))
+        sizes = (
+            abs(w) * frobenius(multiply(L, u)) * frobenius(multiply(R, v)) for w, L, R in terms
+        )
+        return sum(sizes), exponent
+
+    def operator(self) -> LinearOperator:
+        """vec X ↦ vec L(X), where vec stacks columns, as a `LinearOperator` with its adjoint.
+
+        L(X) is the part of the formula that holds X.
+        """
+        self._require_whole("operator()")
+        terms = self._terms
+        transposed = cache(lambda: terms.mapped(adjoint))
+
+        def apply(terms: Terms, vector: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+            X = np.asarray(vector).reshape(shape, order="F")
+            image = terms.actual(terms(X.astype(common_type(X), copy=False)))
+            kind = common_type(X, *self._coefficients.values())
+            return image.astype(kind, copy=False).ravel(order="F")
+
+        return LinearOperator(
+            (math.prod(self._rhs_shape), math.prod(self.shape)),
+            matvec=lambda vector: apply(terms, vector, self.shape),
+            rmatvec=lambda vector: apply(transposed(), vector, self._rhs_shape),
+            dtype=self.dtype,
+        )
+
+
+def as_right_factor(matrix: Matrix, name: str) -> Matrix:
+    """The adjoint of a matrix that multiplies X from the right, which is how terms hold it."""
+    if isinstance(matrix, LinearOperator) and not isinstance(matrix, Distributed):
+        try:
+            matrix.rmatvec(np.zeros(matrix.shape[0]))
+        except NotImplementedError:
+            raise TypeError(
+                f"{name} multiplies X from the right, so this LinearOperator needs an rmatvec"
+            ) from None
+    return adjoint(matrix)
+
+
+def _ratio(a: float, a_exponent: int, b: float, b_exponent: int) -> float:
+    """a·2^a_exponent / (b·2^b_exponent), or the numerator alone if b is 0."""
+    value, exponent = (a / b, a_exponent - b_exponent) if b else (a, a_exponent)
+    return float(scaled(np.float64(value), exponent))

@@ -1,0 +1,73 @@
+"""The pencils that an iteration works on, as Möbius transforms of an equation's."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from .._base.machine import serial_blas
+from .._base.matrices import equal
+from .._equations import TwoTerm
+from .._equations.normal_form import TwoTerms
+from .._equations.terms import once_each
+from .._pencils.build import Workload, build_pencil
+from .._pencils.linear_solvers import LinearSolvers
+from .._pencils.pencil import Pencil
+from .poles.planner import Poles
+
+
+def pencil_of(
+    equation: TwoTerm, side: int, linear_solver: Any, work: Workload, moebius: Any = None
+) -> Pencil:
+    """The left (0) or right (1) pencil of the equation's normal form."""
+    matrices = (equation._structure.left, equation._structure.right)[side]
+    choice, exponents = LinearSolvers(linear_solver).choices[side], equation._terms.exponents(side)
+    return build_pencil(matrices, equation._spaces[side], choice, work, moebius, exponents)
+
+
+class Transform:
+    """Two pencils, which are one object if they are equal, and the operator in terms of them.
+
+    With a `balance`, that is A X Fᴴ + E X Bᴴ for every equation. With None, it stays as it is.
+    """
+
+    def __init__(
+        self, equation: TwoTerm, linear_solver: Any, work: Workload, balance: float | None
+    ) -> None:
+        self.given, self.lyapunov = equation._terms, equation._keeps_hermitian
+        self.continuous = balance is not None
+        self.moebius = (np.eye(2),) * 2 if balance is None else self.given.moebius(balance)
+        same = all(map(equal, *self.given.sides)) and np.array_equal(*self.moebius)
+        if not same and LinearSolvers(linear_solver).one_sided:
+            raise ValueError(
+                "the two sides of this equation differ, so linear_solver must be a pair: one "
+                "solver for alpha·A + beta·E, and one for alpha·Bᴴ + beta·Fᴴ"
+            )
+        with serial_blas(), np.errstate(all="ignore"):
+            left = pencil_of(equation, 0, linear_solver, work, self.moebius[0])
+            right = left if same else pencil_of(equation, 1, linear_solver, work, self.moebius[1])
+        self.pencils = left, right
+
+    @property
+    def terms(self) -> TwoTerms:
+        """The operator."""
+        left, right = ((pencil.A, pencil.E) for pencil in self.pencils)
+        return TwoTerms.between(left, right) if self.continuous else self.given.over(left, right)
+
+    def adjoint(self) -> Self | None:
+        """That of the adjoint operator on the same factors, if they can serve it."""
+        left, right = map(once_each(lambda pencil: pencil.adjoint()), self.pencils)
+        other = copy.copy(self)
+        other.pencils = left, right
+        return other if left and right else None
+
+    def users_shifts(self, poles: Poles) -> tuple[complex, ...]:
+        """The shifts of the user's own pencils that these poles amount to."""
+        weights = [
+            (M[0] + pole * M[1]).tolist() for M, pole in zip(self.moebius, poles, strict=True)
+        ]
+        return tuple(
+            complex(self.given.actual_ratio(side, beta / alpha) if alpha else math.inf)
+            for side, (alpha, beta) in enumerate(weights)
+        )

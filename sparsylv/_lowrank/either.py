@@ -1,0 +1,60 @@
+"""Operations that read the same for an array and for a `LowRank`."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._base.balancing import powers_of_two, sinkhorn
+from .._base.matrices import EPS, adjoint, dense, double, frobenius, normalised, scaled
+from .factored import LowRank, from_factors
+from .tall import Space
+from .truncation import svd
+
+
+def dense_parts(matrix: Any) -> tuple[np.ndarray, int]:
+    """(M, e) with matrix = M · 2^e, where M is a double precision array of moderate size."""
+    if isinstance(matrix, LowRank):
+        matrix, exponent = matrix._normalised()
+        array, more = normalised(matrix.toarray())
+        return array, exponent + more
+    return normalised(double(dense(matrix)))
+
+
+def norm_parts(matrix: Any) -> tuple[float, int]:
+    """(s, e) with ‖matrix‖_F = s · 2^e."""
+    if isinstance(matrix, LowRank):
+        matrix, exponent = matrix._normalised()
+        return matrix._norm(), exponent
+    matrix, exponent = normalised(double(matrix))
+    return frobenius(matrix), exponent
+
+
+def rescaled(matrix: Any, exponent: int) -> Any:
+    """matrix · 2^exponent."""
+    return matrix._scaled(exponent) if isinstance(matrix, LowRank) else scaled(matrix, exponent)
+
+
+def factored(X: np.ndarray, hermitian: bool, spaces: tuple[Space, Space]) -> LowRank:
+    """A dense X as factors, without the directions that are at rounding level.
+
+    Rows and columns are balanced first. The residual can depend on small entries of X, which a
+    plain eigendecomposition would blur with errors the size of the large ones.
+    """
+    X, exponent = normalised(X)
+    rows, columns = sinkhorn([abs(X)], sweeps=5)
+    if hermitian:
+        rows = columns = np.sqrt(rows * columns)
+    rows, columns = 1 / powers_of_two(rows), 1 / powers_of_two(columns)
+    X = X / rows[:, None] / columns
+    if hermitian:
+        values, vectors = scipy.linalg.eigh(X, driver="evd", check_finite=False)
+        order = np.argsort(-abs(values), kind="stable")
+        values, left, right = values[order], vectors[:, order], None
+    else:
+        left, values, right = svd(X)
+    rank = int(np.count_nonzero(abs(values) > EPS / 4 * abs(values[0])))
+    root = np.sqrt(abs(values[:rank]))
+    U = np.ascontiguousarray(left[:, :rank] * root * rows[:, None])
+    V = U if right is None else np.ascontiguousarray(adjoint(right[:rank] * columns) * root)
+    return from_factors(U, np.diag(np.sign(values[:rank])), V, spaces)._scaled(exponent)

@@ -1,0 +1,106 @@
+"""What a back end supplies: a solver for each shifted matrix."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._base.inputs import Matrix
+from .._base.matrices import EPS, combine, diagonal_sign, is_hermitian, noise
+from .._equations.structure import Side
+from .._lowrank.tall import multiply
+from .estimates import Costs
+
+MASS = math.inf  # the shift that stands for E alone
+
+
+def shifted(side: Side, shift: complex) -> tuple[Matrix, bool]:
+    """A + shift·E, and whether it is Hermitian. A mass matrix is so even where A is not."""
+    A, E = side._matrices
+    if shift == MASS:
+        return E, side.hermitian or is_hermitian(E)
+    return combine(1, A, shift, E) if shift else A, side.hermitian and shift.imag == 0
+
+
+class Factor:
+    """Solves with one matrix.
+
+    Attributes
+    ----------
+    dtype : numpy.dtype
+        Of the matrix, and of the blocks that `solve` takes.
+    definite : int
+        +1 or −1 if the matrix is Hermitian definite with that sign, else 0. A factorization
+        proves it; other solvers go by appearances.
+    """
+
+    definite = 0
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.dtype = np.dtype(matrix.dtype)
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        """M⁻¹ block, for a block stored by rows or by columns; the result is stored by rows.
+
+        An iterative solver may stop at the relative residual `tol`.
+        """
+        raise NotImplementedError
+
+    def apply_inverse(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        """`solve` for a block of any type; to a real matrix, a complex column is two."""
+        if block.dtype == self.dtype and block.flags.f_contiguous and block.flags.writeable:
+            return self.solve(block, tol)
+        block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
+        return self.solve(block.view(self.dtype), tol).view(block.dtype)
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        """M⁻ᵀ block. Only factorizations offer this."""
+        raise NotImplementedError
+
+    def is_singular(self) -> bool:
+        """Whether M is singular to working precision, however its rows and columns are scaled.
+
+        Inverse iteration finds the x for which M x cancels most, beside |M| |x|.
+        """
+        sizes = abs(self.matrix)
+        x = noise(sizes.shape[0], 1).astype(self.dtype)
+        uneven = 1 + x / 4  # or a row that is a multiple of another would get a consistent image
+        for _ in range(2):
+            rows = multiply(sizes, abs(x))
+            image = rows * np.where(x.real < 0, -uneven, uneven)
+            x = self.solve(image)
+            if not np.isfinite(x).all():
+                return True
+            size = abs(x).max()
+            x = x / size
+        # Only the second step counts: the first has fitted x to the scales of the columns.
+        growth = np.divide(multiply(sizes, abs(x)), rows, np.zeros_like(rows), where=rows > 0)
+        return bool(growth.max() > 0.01 / EPS / size)
+
+
+def apparent_sign(matrix: Any) -> int:
+    """The sign of a Hermitian matrix, if a few of its Rayleigh quotients agree on one; else 0."""
+    if not isinstance(matrix, LinearOperator):
+        return diagonal_sign(matrix)
+    probe = noise(matrix.shape[0], 4)
+    return diagonal_sign(probe.T @ multiply(matrix, probe))
+
+
+class Backend(Protocol):
+    """A way to solve with the shifted matrices of one pencil."""
+
+    costs: Costs
+    memory: float  # bytes that the factors held at one time may take
+    concurrent: bool = False  # whether several factors may be set up and used on threads at once
+    transposable: bool = False  # whether its factors have `solve_transposed`
+    faults: Sequence[str] = ()  # evidence that it solves with another matrix
+
+    def factor(self, shift: complex) -> Factor:
+        """Set up A + shift·E, or E for the shift `MASS`; LinAlgError if it is singular."""
+
+    def collect(self) -> None:
+        """Free what the factors that were let go still hold."""
+        return

@@ -1,0 +1,37 @@
+"""The `linear_solver` argument, which is one choice or a pair of them."""
+
+from typing import Any
+
+from .backends.amg import AMG
+from .backends.direct import Direct
+from .build import KSP
+
+_NAMES = ("auto", "direct", "amg", "petsc")
+
+
+class LinearSolvers:
+    """The choice for each side, checked."""
+
+    def __init__(self, given: Any) -> None:
+        self.paired = isinstance(given, tuple | list) and len(given) == 2
+        self.choices = tuple(given) if self.paired else (given, given)
+        for choice in self.choices:
+            if isinstance(choice, str) and choice not in _NAMES:
+                raise ValueError(
+                    f"linear_solver must be one of {', '.join(_NAMES)}, not {choice!r}"
+                )
+            known = isinstance(choice, str | Direct | AMG | KSP) or callable(choice)
+            if isinstance(choice, type) or not known:
+                raise TypeError(
+                    "linear_solver must be a name, a Direct, AMG or KSP object, a function of "
+                    f"(alpha, beta), or a pair of those for the two sides, not {choice!r}"
+                )
+        self.automatic = given == "auto"
+        self.supplied = any(map(callable, self.choices))  # by the user's own code
+        self.one_sided = self.supplied and not self.paired
+        # Whether it would serve other matrices just as well.
+        self.portable = all(isinstance(choice, str | Direct) for choice in self.choices)
+
+    def for_adjoint(self, hermitian: bool) -> Any:
+        """The choice for (Aᴴ, Eᴴ) of a Lyapunov equation, which is the second of a pair."""
+        return "auto" if self.one_sided and not hermitian else self.choices[1]

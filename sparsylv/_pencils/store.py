@@ -1,0 +1,129 @@
+"""The factors of one pencil's shifted matrices, kept for reuse."""
+
+import copy
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._base import costs
+from .._base.errors import SingularShiftError
+from .._base.machine import side_by_side, workers
+from .._kernels.lanes import WIDTH
+from .backend import MASS, Backend, Factor
+from .transposed import AdjointBackend
+
+_LARGE = 2**28  # bytes
+
+
+class FactorStore:
+    """Holds factors up to the back end's memory bound, past which the least recently used goes.
+
+    For a real pencil, σ and σ̄ share a factor.
+    """
+
+    def __init__(self, backend: Backend, real: bool) -> None:
+        self.backend, self.real = backend, real
+        self.parallel = backend.concurrent and backend.costs.factor > 5e-4
+        self._factors: dict[complex, Factor] = {}
+
+    def adjoint(self, hermitian: bool) -> "FactorStore":
+        """The store of (Aᴴ, Eᴴ), which starts out with these factors."""
+        other = copy.copy(self)
+        other._factors = dict(self._factors)
+        if not hermitian:
+            other.backend = turned = AdjointBackend(self.backend, self.real)
+            other._factors = {turned.partner(s): turned.view(f) for s, f in self._factors.items()}
+        return other
+
+    def solve(self, shift: complex, block: np.ndarray, tol: float) -> np.ndarray:
+        """The shifted matrix's inverse times the block."""
+        if self._key(shift) != shift:
+            return self.solve(self._key(shift), block.conj(), tol).conj()
+        return self.factor(shift).apply_inverse(block, tol)
+
+    def solve_each(
+        self, shifts: tuple[float, ...], block: np.ndarray, tol: float
+    ) -> list[np.ndarray]:
+        """`solve` for several real shifts that are held, side by side."""
+        factors = [self.factor(shift) for shift in shifts]
+        return side_by_side(lambda factor: factor.apply_inverse(block, tol), factors)
+
+    def has_threads_to_spare(self, columns: int) -> bool:
+        """Whether a solve is long, yet too narrow to be shared between threads."""
+        long = self.backend.concurrent and self.backend.costs.first_columns > 1e-3
+        return long and columns <= WIDTH and workers() > 1
+
+    def factor(self, shift: complex) -> Factor:
+        """The factor that serves a shift."""
+        self.hold([shift])
+        return self._factors[self._key(shift)]
+
+    def hold(self, shifts: Iterable[complex]) -> None:
+        """Factor these shifts side by side, from the first on, as many as memory allows."""
+        wanted: list[complex] = []
+        for shift in dict.fromkeys(map(self._key, shifts)):
+            if wanted and not self.fits([*wanted, shift]):
+                break
+            wanted.append(shift)
+        missing = [shift for shift in wanted if shift not in self._factors]
+        for shift in wanted:
+            if shift in self._factors:
+                self._factors[shift] = self._factors.pop(shift)
+        for shift in list(self._factors):
+            if missing and shift not in wanted and not self.fits([*self._factors, *missing]):
+                del self._factors[shift]
+        factors = side_by_side(self.new_factor, missing, self.parallel)
+        self._factors.update(zip(missing, factors, strict=True))
+
+    def limit_to_threads(self) -> None:
+        """From now on, hold no more large factors than threads can work on at once.
+
+        That suits poles whose order is free. Memory that is used over and over is also quicker
+        than memory that the system has yet to provide.
+        """
+        each = self.backend.costs.memory * (1 if self.real else 2)
+        if each > _LARGE:
+            self.backend.memory = min(self.backend.memory, (max(2, workers()) + 0.5) * each)
+
+    def release(self) -> None:
+        """Free them all."""
+        self._factors.clear()
+        self.backend.collect()
+
+    def holds(self, shift: complex) -> bool:
+        """Whether a solve with this shift needs no new factor."""
+        return self._key(shift) in self._factors
+
+    def held(self) -> list[complex]:
+        """The finite shifts that have a factor, the most recently used last."""
+        return [shift for shift in self._factors if shift != MASS]
+
+    def fits(self, shifts: Iterable[complex]) -> bool:
+        """Whether factors for all these shifts can be held at once."""
+        units = sum(2 if self._complex(shift) else 1 for shift in shifts)
+        return units * self.backend.costs.memory <= self.backend.memory
+
+    def factor_cost(self, shift: complex) -> float:
+        """Nominal seconds to set up a shift."""
+        return self.backend.costs.factor * (costs.COMPLEX_FACTOR if self._complex(shift) else 1)
+
+    def solve_cost(self, shift: complex, columns: int) -> float:
+        """Nominal seconds to solve for a block with a shift that is set up."""
+        multiple = costs.COMPLEX_SOLVE if self._complex(shift) else 1
+        return self.backend.costs.solve(columns) * multiple
+
+    def _complex(self, shift: complex) -> bool:
+        return not self.real or shift.imag != 0
+
+    def _key(self, shift: complex) -> complex:
+        if shift.imag == 0:
+            return float(shift.real)
+        return complex(shift.real, abs(shift.imag)) if self.real else complex(shift)
+
+    def new_factor(self, shift: complex) -> Factor:
+        """A factor that is not kept."""
+        try:
+            return self.backend.factor(shift)
+        except LinAlgError:
+            raise SingularShiftError(shift) from None

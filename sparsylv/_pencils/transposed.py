@@ -1,0 +1,34 @@
+"""The back end of (Aᴴ, Eᴴ), served by that of (A, E)."""
+
+import numpy as np
+
+from .backend import Backend, Factor
+
+
+class _AdjointFactor(Factor):
+    def __init__(self, factor: Factor, real: bool) -> None:
+        self.factor, self.real = factor, real
+        self.dtype, self.definite = factor.dtype, factor.definite
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        if self.real:  # Aᴴ + σEᴴ is then the transpose of A + σE
+            return self.factor.solve_transposed(block)
+        return self.factor.solve_transposed(block.conj()).conj()
+
+
+class AdjointBackend(Backend):
+    """Its factors are views of the original's."""
+
+    def __init__(self, original: Backend, real: bool) -> None:
+        self.original, self.real, self.concurrent = original, real, original.concurrent
+        self.costs, self.memory = original.costs, original.memory
+
+    def partner(self, shift: complex) -> complex:
+        """The shift of (A, E) whose factor serves this one, and the reverse."""
+        return shift if self.real else shift.conjugate()
+
+    def view(self, factor: Factor) -> Factor:
+        return _AdjointFactor(factor, self.real)
+
+    def factor(self, shift: complex) -> Factor:
+        return self.view(self.original.factor(self.partner(shift)))

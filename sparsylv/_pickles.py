@@ -1,0 +1,33 @@
+"""Keeps pickles loading: each names the module of a class, and private modules may move."""
+
+import sys
+
+from ._analysis import diagnosis, general_solution, spectral_terms
+from ._base import errors, machine
+from ._driver import choice, solution
+from ._equations import structure
+from ._lowrank import tall
+from ._pencils.backends import amg, direct
+
+# The names under which a release has written the classes of these modules.
+_FORMERLY = {
+    "_choice": choice,
+    "_diagnostics": diagnosis,
+    "_errors": errors,
+    "_general_solution": general_solution,
+    "_pencils.amg": amg,
+    "_pencils.direct": direct,
+    "_registry": machine,
+    "_solution": solution,
+    "_spectral_terms": spectral_terms,
+    "_structure": structure,
+    "_tall": tall,
+}
+
+
+def publish(exported: list[object]) -> None:
+    """Let old names load, and have new pickles name the exported classes by their public path."""
+    sys.modules.update({f"sparsylv.{name}": module for name, module in _FORMERLY.items()})
+    for item in exported:
+        if isinstance(item, type):
+            item.__module__ = "sparsylv"
