@@ -1,23 +1,24 @@
 """Keeps pickles loading: each names the module of a class, and private modules may move."""
 
 import sys
+from types import SimpleNamespace
 
 from ._analysis import diagnosis, general_solution, spectral_terms
-from ._base import errors, machine
+from ._base import errors, machine, options
 from ._driver import choice, solution
 from ._equations import structure
 from ._lowrank import tall
 from ._pencils.backends import amg, direct
 
 # The names under which a release has written the classes of these modules.
-_FORMERLY = {
+_FORMERLY: dict = {
     "_choice": choice,
     "_diagnostics": diagnosis,
     "_errors": errors,
     "_general_solution": general_solution,
     "_pencils.amg": amg,
     "_pencils.direct": direct,
-    "_registry": machine,
+    "_registry": SimpleNamespace(Options=options.Options, TooLarge=machine.TooLarge),
     "_solution": solution,
     "_spectral_terms": spectral_terms,
     "_structure": structure,

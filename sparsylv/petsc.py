@@ -40,9 +40,8 @@ def to_matrix(X: LowRank, *, factor: bool = False) -> Any:
     left, right = X.U @ X.D, X.V
     if not right.shape[1]:  # PETSc needs a column
         left, right = (np.zeros((len(M), 1)) for M in (left, right))
-    return PETSc.Mat().createLRC(
-        None, _dense(left, X._spaces[0]), None, _dense(right, X._spaces[1])
-    )
+    U, V = _dense(left, X._spaces[0]), _dense(right, X._spaces[1])
+    return PETSc.Mat().createLRC(None, U, None, V)
 
 
 def _dense(rows: np.ndarray, space: Any) -> Any:

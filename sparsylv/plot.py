@@ -91,9 +91,7 @@ def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None
     shifts = np.array(solution.shifts if solution else (), complex).reshape(-1, 2)
     ax = _axes(ax)
     for index, (values, label) in enumerate(spectra):
-        ax.plot(
-            values.real, values.imag, ".", color=f"C{index}", markersize=4, label=label, zorder=3
-        )
+        ax.plot(values.real, values.imag, f".C{index}", markersize=4, label=label, zorder=3)
         aims = np.unique(shifts[:, 0] if index else shifts[:, 1].conj())
         aims = -1 / aims[aims != 0] if equation._terms.discrete else aims
         aims = np.union1d(aims, aims.conj()) if equation.dtype.kind == "f" else aims
@@ -111,11 +109,8 @@ def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None
         threshold = 10 ** np.floor(np.log10(max(sizes.min(), 1e-12 * sizes.max())))
         ax.set_xscale("symlog", linthresh=threshold)
         ax.xaxis.get_major_locator().set_params(numticks=7)
-    ax.set(
-        xlabel="real part",
-        ylabel="imaginary part",
-        title="Spectrum and shifts" if len(shifts) else "Spectrum",
-    )
+    title = "Spectrum and shifts" if len(shifts) else "Spectrum"
+    ax.set(xlabel="real part", ylabel="imaginary part", title=title)
     ax.legend()
     return ax
 

@@ -63,6 +63,5 @@ def solvers(**options: Any) -> Any:
     -------
     pymor.solvers.matrix_equations.default.MatrixEquationSolvers
     """
-    return MatrixEquationSolvers(
-        lyapunov=_DenseSolver(options), lyapunov_lr=_LowRankSolver(options)
-    )
+    dense, low_rank = _DenseSolver(options), _LowRankSolver(options)
+    return MatrixEquationSolvers(lyapunov=dense, lyapunov_lr=low_rank)

@@ -128,9 +128,8 @@ def diagnose(equation: Any) -> Diagnosis:
         return replace(blank, unique=None, separation=math.nan, condition=math.nan, notes=notes)
     separation = float(flat._terms.actual(np.float64(least)))
     condition = max(1.0, most / least) if least else math.inf
-    return replace(
-        blank, unique=bool(least > 0), eigenvalues=pair, separation=separation, condition=condition
-    )
+    unique = bool(least > 0)
+    return Diagnosis(unique, pair, separation, condition, blank.estimated, blank.notes, equation)
 
 
 def _by_svd(equation: TermSum) -> tuple[float, float]:
@@ -181,9 +180,8 @@ def _by_iteration(equation: TermSum) -> tuple[Any, float, float]:
     else:
         start = noise(*equation.shape)
     equation, iterates = equation._with_rhs(start), []
-    forward, backward = (
-        Prepared(of, tol=_ROUGH, reuse=True) for of in (equation, equation._adjoint())
-    )
+    forward = Prepared(equation, tol=_ROUGH, reuse=True)
+    backward = Prepared(equation._adjoint(), tol=_ROUGH, reuse=True)
     forward._set_up()
     forward._share_with(backward)
 

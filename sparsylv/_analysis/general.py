@@ -2,13 +2,14 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from .._base.errors import AccuracyWarning, ConvergenceError, warn
+from .._base.errors import ConvergenceError, warn
 from .._base.inputs import as_tolerance
 from .._base.machine import blas_for, require_memory
 from .._base.matrices import EPS, adjoint, common_type, dense, frobenius
@@ -83,9 +84,8 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
         pseudo = _pseudo_inverse(flat, rtol, rows, columns)
         x, converged = (pseudo.solve(c), True) if pseudo else _least_squares(flat, c, rtol)
         defect = c - flat._terms(x.reshape(flat.shape, order="F")).ravel(order="F")
-    tolerance = max(
-        pseudo.rtol if pseudo else rtol or 100 * _LSMR_TOL, default_rtol(flat, flat._rhs)
-    )
+    attained = pseudo.rtol if pseudo else rtol or 100 * _LSMR_TOL
+    tolerance = max(attained, default_rtol(flat, flat._rhs))
     size = pseudo.size if pseudo else flat._terms.norm
     allowance = 4 * tolerance * (frobenius(c) + size * frobenius(x))
     solvable = frobenius(defect) <= allowance
@@ -95,6 +95,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     if not converged:
         best = Solution(X, residual, "lsmr", _LSMR_STEPS)
         raise ConvergenceError(f"LSMR did not converge in {_LSMR_STEPS} steps; raise rtol", best)
+    general = partial(GeneralSolution, X, residual, solvable, _equation=equation, _x=x)
     if pseudo is None:
         note = (
             "the equation is too large for an SVD, so X comes from LSMR, and the rank, the null "
@@ -102,8 +103,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
         )
         unique = False if columns > rows else None
         critical = True if rows > columns or not solvable else None
-        verdicts: Any = unique, critical, None, None, "lsmr", (note,)
-        return GeneralSolution(X, residual, solvable, *verdicts, equation, x, None)  # type: ignore[call-arg]
+        return general(unique, critical, None, None, "lsmr", (note,), _spaces=None)
     doubt = pseudo.doubt
     if frobenius(defect - pseudo.adjoint_null.project(defect)) > 10 * allowance:
         doubt = "the eigenvalues are too ill-conditioned: X does not attain the least residual"
@@ -113,19 +113,14 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
             "solution is unique, sparsylv.solve finds it"
         )
     if doubt:
-        warn(AccuracyWarning(doubt))
-    return GeneralSolution(
-        X=X,
-        residual=residual,
-        solvable=solvable,
+        warn(doubt)
+    return general(
         unique=pseudo.rank == columns,
         critical=pseudo.rank < rows,
         rank=pseudo.rank,
         augmented_rank=pseudo.rank + (not solvable and pseudo.rank < rows),
         method="svd" if isinstance(pseudo, PseudoInverse) else "schur",
         notes=(doubt,) if doubt else (),
-        _equation=equation,
-        _x=x,
         _spaces=(pseudo.null, pseudo.adjoint_null),
     )
 
@@ -142,11 +137,8 @@ def _scaling_may_hide_rank(equation: Equation) -> bool:
 def _pseudo_inverse(
     equation: TermSum, rtol: float | None, rows: int, columns: int
 ) -> PseudoInverse | SingularSolver | None:
-    if (
-        isinstance(equation, TwoTerm)
-        and columns > _SCHUR_FROM
-        and not too_large(equation._structure)
-    ):
+    by_schur = columns > _SCHUR_FROM and not too_large(equation._structure)
+    if by_schur and isinstance(equation, TwoTerm):
         with suppress(LinAlgError):  # a singular pencil, or one huge cluster: go on without
             return SingularSolver(equation._terms.mapped(dense), operator_rtol(equation), rtol)
     if float(rows) * columns * max(min(rows, columns), 200) <= _SVD_WORK:

@@ -58,9 +58,8 @@ class GeneralSolution:
     def _shaped(self, vector: np.ndarray, rhs: bool = False) -> Any:
         flat = self._equation._flat
         array = vector.reshape(flat._rhs_shape if rhs else flat.shape, order="F")
-        array = array.astype(
-            np.result_type(flat.dtype, 1j if np.iscomplexobj(array) else 1.0), copy=False
-        )
+        kind = np.result_type(flat.dtype, 1j if np.iscomplexobj(array) else 1.0)
+        array = array.astype(kind, copy=False)
         return self._equation._shaped_rhs(array) if rhs else self._equation._shaped(array)
 
     @cached_property

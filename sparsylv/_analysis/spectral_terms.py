@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import AccuracyWarning, warn
+from .._base.errors import warn
 from .._base.inputs import as_count
 from .._dense.eigen_solver import EigenSolver
 from .._dense.forms import Form, between
@@ -134,9 +134,7 @@ def spectral_terms(equation: TwoTerm) -> SpectralTerms:
     residual = equation._residual(terms.partial_sum(len(terms.weights)))
     if not residual <= np.sqrt(np.finfo(equation.dtype).eps):
         warn(
-            AccuracyWarning(
-                f"the terms add up to a residual of {residual:.2e} only: a coefficient is nearly "
-                "defective, or the equation nearly singular"
-            )
+            f"the terms add up to a residual of {residual:.2e} only: a coefficient is nearly "
+            "defective, or the equation nearly singular"
         )
     return terms

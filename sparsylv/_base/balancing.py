@@ -19,7 +19,6 @@ def powers_of_two(scales: np.ndarray) -> np.ndarray:
 
 
 def spread(scales: np.ndarray) -> float:
-    """The largest over the smallest."""
     return float(scales.max() / scales.min())
 
 

@@ -92,13 +92,12 @@ def singular(cause: str, pair: tuple[complex, complex] | None = None) -> Singula
 
 
 def number(value: complex) -> str:
-    """A scalar as messages show it."""
     return f"{value.real:.6g}" if value.imag == 0 else f"{value:.6g}"
 
 
-def warn(warning: Warning) -> None:
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning in the name of the first caller outside the package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "sparsylv":
         frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -58,7 +58,6 @@ def float_type(dtype: Any, name: str) -> np.dtype:
 
 
 def require_finite(values: np.ndarray, name: str) -> None:
-    """Raise ValueError if `values` has a NaN or an infinity."""
     if not np.isfinite(values).all():
         fault = "NaN" if np.isnan(values).any() else "infinity (inf)"
         raise ValueError(f"{name} contains {fault}; every entry must be finite")
@@ -125,10 +124,9 @@ def as_square(value: Any, name: str, like: tuple[str, Matrix] | None = None) -> 
     matrix = as_matrix(value, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square, but has shape {matrix.shape}")
-    if like is not None and matrix.shape != like[1].shape:
-        raise ValueError(
-            f"{name} has shape {matrix.shape}, but {like[0]} has shape {like[1].shape}"
-        )
+    other, shape = (like[0], like[1].shape) if like else (name, matrix.shape)
+    if matrix.shape != shape:
+        raise ValueError(f"{name} has shape {matrix.shape}, but {other} has shape {shape}")
     return matrix
 
 
@@ -142,7 +140,6 @@ def as_tolerance(value: Any, name: str) -> float:
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
-    """An integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if int(value) < least:

@@ -6,12 +6,11 @@ to one thread. Numba's own thread pool is not used: depending on its back end it
 """
 
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -39,16 +38,14 @@ def memory() -> int:
 
 
 def size_text(size: float) -> str:
-    """A number of bytes as messages show it."""
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
 
 
 def require_memory(size: float, job: str, way_out: str) -> None:
     """Raise MemoryError if `job` needs more bytes than there are."""
     if size > memory():
-        raise MemoryError(
-            f"{job} needs {size_text(size)}, and there are {size_text(memory())}; {way_out}"
-        )
+        there = size_text(memory())
+        raise MemoryError(f"{job} needs {size_text(size)}, and there are {there}; {way_out}")
 
 
 @cache
@@ -87,8 +84,9 @@ def _blas_threads() -> list[int]:
 
 def _numba_threads() -> int:
     """Asking Numba would start its thread pool, so it is asked only if that runs already."""
-    running = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
-    return int(numba.get_num_threads() if running else numba.config.NUMBA_NUM_THREADS)
+    with suppress(ValueError):  # no threading layer is loaded
+        return int(numba.threading_layer() and numba.get_num_threads())
+    return int(numba.config.NUMBA_NUM_THREADS)
 
 
 def workers() -> int:
@@ -167,10 +165,8 @@ class _Job(Generic[_Item, _Result]):
         self.lock = threading.Lock()
 
     def run(self, helpers: int, join_in: bool) -> list[_Result]:
-        threads = [
-            threading.Thread(target=self._take_items, args=(BaseException,), name="sparsylv")
-            for _ in range(helpers)
-        ]
+        helper = partial(threading.Thread, target=self._take_items, args=(BaseException,))
+        threads = [helper(name="sparsylv") for _ in range(helpers)]
         try:
             for thread in threads:
                 thread.start()

@@ -30,7 +30,6 @@ def common_type(*matrices: Any) -> np.dtype:
 
 
 def double(matrix: Matrix) -> Matrix:
-    """The matrix in double precision."""
     if matrix is None or isinstance(matrix, LinearOperator):
         return matrix
     return matrix.astype(np.promote_types(matrix.dtype, np.float64), copy=False)
@@ -53,7 +52,6 @@ def adjoint(matrix: Matrix) -> Matrix:
 
 
 def dense(matrix: Matrix) -> Any:
-    """The matrix as an ndarray."""
     if isinstance(matrix, LinearOperator):
         return double(np.asarray(matrix @ np.eye(matrix.shape[1])))
     return matrix if matrix is None or isinstance(matrix, np.ndarray) else matrix.toarray()
@@ -164,12 +162,8 @@ def normalised(matrix: Matrix, dtype: Any = np.float64) -> tuple[Matrix, int]:
 
 def exactly_hermitian(matrix: np.ndarray) -> bool:
     """Whether M = Mᴴ to the last bit."""
-    return all(
-        np.array_equal(
-            matrix[start:, start : start + 64], adjoint(matrix[start : start + 64, start:])
-        )
-        for start in range(0, max(matrix.shape), 64)
-    )
+    bands = (np.s_[start:, start : start + 64] for start in range(0, max(matrix.shape), 64))
+    return all(np.array_equal(matrix[band], adjoint(matrix[band[::-1]])) for band in bands)
 
 
 def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:

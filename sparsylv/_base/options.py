@@ -30,5 +30,4 @@ class Options:
 
 
 def default_tolerance(dtype: Any) -> float:
-    """The `tol` for an X of this type."""
     return 1e-10 if np.finfo(dtype).bits == 64 else 1e-4

@@ -1,5 +1,3 @@
 """The `sparsylv` command."""
 
 from .main import main
-
-__all__ = ["main"]

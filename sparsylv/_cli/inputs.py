@@ -13,12 +13,8 @@ from .._equations import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylveste
 from .._lowrank import LowRank
 from .parser import matrices_of
 
-_CLASSES: dict[str, Any] = {
-    "lyapunov": Lyapunov,
-    "discrete-lyapunov": DiscreteLyapunov,
-    "sylvester": Sylvester,
-    "discrete-sylvester": DiscreteSylvester,
-}
+_EQUATIONS = Lyapunov, DiscreteLyapunov, Sylvester, DiscreteSylvester
+_CLASSES: dict[str, Any] = {kind._kind: kind for kind in _EQUATIONS}
 
 
 class UsageError(ValueError):
@@ -34,13 +30,7 @@ def _located(argument: str) -> tuple[Path, str | None]:
 
 
 class Inputs:
-    """The matrices that the arguments name.
-
-    Attributes
-    ----------
-    paths : list of Path
-        Every file that may be read, none of which may be written.
-    """
+    """The matrices that the arguments name. No file in `paths` may be written."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.letters = arguments, matrices_of(arguments.kind)
@@ -57,7 +47,6 @@ class Inputs:
         self.used: list[str] = []
 
     def equation(self) -> TwoTerm:
-        """Read the files."""
         arguments = self.arguments
         self.text_options = {"delimiter": arguments.delimiter, "decimal": arguments.decimal}
         if arguments.model is not None:
@@ -98,11 +87,8 @@ class Inputs:
     def _factor(self, letter: str, n: int) -> LowRank:
         M = self._matrix(letter)
         M = M if M.ndim == 2 else M.reshape((1, -1) if letter == "C" else (-1, 1))
-        M = (
-            M.T
-            if min(M.shape) == 1 and M.shape[letter != "C"] == n != M.shape[letter == "C"]
-            else M
-        )
+        if min(M.shape) == 1 and M.shape[letter != "C"] == n != M.shape[letter == "C"]:
+            M = M.T
         if M.shape[letter == "C"] != n:
             lines = "columns" if letter == "C" else "rows"
             raise ValueError(f"{letter} has shape {M.shape}, but needs {n} {lines}, as A has")

@@ -50,9 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            report = {"demo": _demo, "solve": _solve, "explain": _explain}[arguments.command](
-                arguments
-            )
+            command = {"demo": _demo, "solve": _solve, "explain": _explain}[arguments.command]
+            report = command(arguments)
     except BaseException as error:
         code = next((code for kind, code in _EXIT_CODES if isinstance(error, kind)), None)
         if code is None:
@@ -116,16 +115,13 @@ def _solve(arguments: argparse.Namespace) -> dict[str, Any]:
     inputs = Inputs(arguments)
     outputs = Outputs(arguments.output, arguments.plot, inputs.paths)
     equation = inputs.equation()
-    options = {
-        key: getattr(arguments, key) for key in ("method", "tol", "maxiter", "linear_solver")
-    }
+    names = "method", "tol", "maxiter", "linear_solver"
+    options = {name: getattr(arguments, name) for name in names}
     solution = solve(equation, **options, progress=sys.stderr.isatty())
     files = [str(path) for path in outputs.write(equation, solution)]
     formula = FORMULAS[arguments.kind][getattr(arguments, "dual", False)] or ""
     formula = formula.replace("B Bᴴ", "Q").replace("Cᴴ C", "Q") if "Q" in inputs.used else formula
-    identities = [
-        f"{name} = I" for name in "EF" if name in inputs.letters and name not in inputs.used
-    ]
+    identities = [f"{M} = I" for M in "EF" if M in inputs.letters and M not in inputs.used]
     rows = {
         "equation": ", ".join([formula, *identities]),
         "X": " × ".join(f"{size:,}" for size in equation.shape),
@@ -148,10 +144,5 @@ def _solve(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _explain(arguments: argparse.Namespace) -> dict[str, Any]:
     found = explain(Inputs(arguments).equation())
-    return {
-        "equation": arguments.kind,
-        "shape": found.structure.shape,
-        "method": found.method,
-        "verdicts": found.verdicts,
-        "text": str(found),
-    }
+    report = {"equation": arguments.kind, "shape": found.structure.shape, "method": found.method}
+    return report | {"verdicts": found.verdicts, "text": str(found)}

@@ -17,9 +17,8 @@ class Outputs:
     """The solution file and the picture, either of which may be absent."""
 
     def __init__(self, output: str | None, picture: str | None, inputs: list[Path]) -> None:
-        self.output, self.picture = (
-            None if name is None else Path(name) for name in (output, picture)
-        )
+        self.output = None if output is None else Path(output)
+        self.picture = None if picture is None else Path(picture)
         paths = [path for path in (self.output, self.picture) if path is not None]
         if self.output is not None and self.output.suffix.lower() == ".mtx":
             paths += [part_path(self.output, name) for name in "UDV"]

@@ -63,13 +63,9 @@ def matrices_of(kind: str) -> dict[str, str]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of the whole command."""
     formulas = "\n".join(f"  {kind:20}{both[0]}" for kind, both in FORMULAS.items())
-    parser = _Parser(
-        prog="sparsylv",
-        description=f"Solve linear matrix equations:\n{formulas}",
-        epilog=_EXIT_CODES,
-    )
+    description = f"Solve linear matrix equations:\n{formulas}"
+    parser = _Parser(prog="sparsylv", description=description, epilog=_EXIT_CODES)
     parser.add_argument("--version", action="version", version=f"sparsylv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
     for name, purpose in [
@@ -85,9 +81,8 @@ def build_parser() -> argparse.ArgumentParser:
             if name == "solve":
                 _add_solving(equation)
     demo = commands.add_parser("demo", help="solve a finite-element problem of 100,000 unknowns")
-    demo.add_argument(
-        "--grid", type=_positive, default=316, metavar="K", help="use K × K nodes (default 316)"
-    )
+    grid = "use K × K nodes (default 316)"
+    demo.add_argument("--grid", type=_positive, default=316, metavar="K", help=grid)
     return parser
 
 
@@ -111,9 +106,8 @@ def _add_inputs(parser: argparse.ArgumentParser, kind: str) -> None:
 def _add_solving(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", help="save X as .npz, .mat or .mtx")
     parser.add_argument("--plot", metavar="FILE", help="draw the solve as .png, .pdf or .svg")
-    parser.add_argument(
-        "--method", default="auto", help="a name that `explain` lists (default: auto)"
-    )
+    method = "a name that `explain` lists (default: auto)"
+    parser.add_argument("--method", default="auto", help=method)
     parser.add_argument("--tol", type=_tolerance, help="the relative residual (default: 1e-10)")
     parser.add_argument("--maxiter", type=_positive, metavar="N", help="the most steps to take")
     parser.add_argument("--linear-solver", choices=["auto", "direct", "amg"], default="auto")

@@ -30,9 +30,7 @@ class Points(NamedTuple):
 
 def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Chordal distances between all pairs."""
-    return np.asarray(
-        abs(np.outer(first[:, 0], second[:, 1]) - np.outer(first[:, 1], second[:, 0]))
-    )
+    return np.abs(np.outer(first[:, 0], second[:, 1]) - np.outer(first[:, 1], second[:, 0]))
 
 
 def points(form: Form, chart: np.ndarray, rtol: float) -> Points:
@@ -44,15 +42,14 @@ def points(form: Form, chart: np.ndarray, rtol: float) -> Points:
     coordinates = plain @ chart
     lengths = np.linalg.norm(coordinates, axis=1)
     coordinates /= lengths[:, None]
+    least = rtol * frobenius(sizes @ abs(chart)) / lengths
     with np.errstate(divide="ignore"):
-        radii = rtol * frobenius(sizes @ abs(chart)) / (lengths * _reciprocal_conditions(form))
+        radii = least / _reciprocal_conditions(form)
     # The first-order radius is far too large within a defective cluster, whose own extent shows
     # how far rounding has moved its members.
     apart = distances(coordinates, coordinates)
     peers = apart <= np.minimum(np.minimum.outer(radii, radii), _WIDEST)
-    extent = (
-        2 * np.where(peers, apart, 0.0).max(axis=1) + rtol * frobenius(sizes @ abs(chart)) / lengths
-    )
+    extent = 2 * np.where(peers, apart, 0.0).max(axis=1) + least
     radii = np.where(peers.sum(axis=1) > 1, np.minimum(radii, extent), radii)
     return Points(coordinates, np.minimum(radii, 2 * _WIDEST))
 

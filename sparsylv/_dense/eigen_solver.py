@@ -17,6 +17,8 @@ from .._kernels.expansion import accumulate
 from .forms import Form, Inverse, as_given
 from .solver import DECISIVE, DenseSolver, InaccurateFormError
 
+_NO_MASK, _NO_SIZES = np.empty((0, 0), bool), np.empty((0, 0))
+
 
 def _declined() -> InaccurateFormError:
     return InaccurateFormError(
@@ -96,13 +98,7 @@ class EigenSolver(DenseSolver):
         return real & (self.left.alpha.imag > 0), real & (self.right.alpha.imag > 0)
 
     def back_substitute(
-        self,
-        Y: np.ndarray,
-        hermitian: bool,
-        kept: np.ndarray | None = None,
-        sizes: np.ndarray | None = None,
+        self, Y: np.ndarray, hermitian: bool, kept: Any = _NO_MASK, sizes: Any = _NO_SIZES
     ) -> np.ndarray:
-        kept = np.empty((0, 0), bool) if kept is None else kept
-        sizes = np.empty((0, 0)) if sizes is None else sizes
         accumulate(Y, self.diagonals, *self.pairs, kept, sizes)
         return Y

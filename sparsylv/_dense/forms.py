@@ -98,9 +98,8 @@ def _equal(M: Any, N: Any, transposed: bool, conjugated: bool) -> bool:
     if M is N and not (transposed or conjugated):
         return True
     M = M.T if transposed else M
-    return all(
-        np.array_equal(M[:rows].conj() if conjugated else M[:rows], N[:rows]) for rows in (2, None)
-    )
+    parts = ((M[:rows].conj() if conjugated else M[:rows], N[:rows]) for rows in (2, None))
+    return all(np.array_equal(*two) for two in parts)
 
 
 def as_given(A: np.ndarray, E: np.ndarray | None) -> Form | None:
@@ -122,11 +121,8 @@ def as_given(A: np.ndarray, E: np.ndarray | None) -> Form | None:
 
 def _zero_below(M: np.ndarray, distance: int) -> bool:
     """Whether M vanishes from its `distance`-th subdiagonal down."""
-    return not any(
-        M[start + 64 + distance :, start : start + 64].any()
-        or np.tril(M[start : start + 64 + distance, start : start + 64], -distance).any()
-        for start in range(0, len(M), 64)
-    )
+    bands, height = (M[start:, start : start + 64] for start in range(0, len(M), 64)), 64 + distance
+    return not any(band[height:].any() or np.tril(band[:height], -distance).any() for band in bands)
 
 
 def triangular_form(A: np.ndarray, E: np.ndarray | None, condition: float) -> Form:

@@ -47,7 +47,6 @@ def too_large(structure: Structure) -> str | None:
 
 
 def dense_terms(equation: TwoTerm) -> TwoTerms:
-    """The equation's terms as arrays."""
     require_memory(
         dense_bytes(equation._structure),
         f"a dense solve for a {' × '.join(f'{size:,}' for size in equation.shape)} unknown",
@@ -66,7 +65,6 @@ def full_x_too_large(structure: Structure, copies: float) -> str | None:
 
 
 def require_full_x(structure: Structure, copies: float) -> None:
-    """Raise MemoryError unless so many copies of the whole X fit."""
     require_memory(
         copies * full_x_bytes(structure),
         f"working on the whole of a {' × '.join(f'{size:,}' for size in structure.shape)} X",
@@ -75,5 +73,4 @@ def require_full_x(structure: Structure, copies: float) -> None:
 
 
 def full_x_bytes(structure: Structure) -> float:
-    """The size of X as an array."""
     return (16.0 if structure.dtype.kind == "c" else 8.0) * math.prod(structure.shape)

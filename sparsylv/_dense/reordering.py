@@ -19,9 +19,8 @@ def without_blocks(form: Form) -> Form:
     Rotating the 2 × 2 blocks of a real Schur form is the cheapest way to it.
     """
     n = len(form.T)
-    W, Z = (
-        M if isinstance(M, np.ndarray) else between(M, np.eye(n), None) for M in (form.W, form.Z)
-    )
+    bases = form.W, form.Z
+    W, Z = (M if isinstance(M, np.ndarray) else between(M, np.eye(n), None) for M in bases)
     T, S = form.T.astype(complex), None if form.S is None else form.S.astype(complex)
     blocks = np.flatnonzero(T.diagonal(-1))
     if len(blocks):

@@ -87,9 +87,8 @@ class SingularSolver:
             f"the bases of two null spaces of dimension {nullity:,}",
             "state the equation as a MultiTerm, for which solve_general finds X without them",
         )
-        self.null, self.adjoint_null = side_by_side(
-            lambda side: Subspace(self._basis(side, nullity)), (0, 1), nullity > 8
-        )
+        bases = side_by_side(lambda side: self._basis(side, nullity), (0, 1), nullity > 8)
+        self.null, self.adjoint_null = map(Subspace, bases)
 
     def _order(self, base: DenseSolver, rtol: float) -> None:
         """Set the forms, with each group contiguous, and the blocks that the groups take."""
@@ -118,27 +117,19 @@ class SingularSolver:
     def _examine(self, rows: slice, columns: slice, condition: float) -> tuple[_Group, np.ndarray]:
         """A group, and its singular values relative to the errors that it is exposed to."""
         p, q = rows.stop - rows.start, columns.stop - columns.start
-        small = [
-            Term(
-                w, None if L is None else L[rows, rows], None if R is None else R[columns, columns]
-            )
-            for w, L, R in self.triangles.terms
-        ]
+        small = [Term(w, _block(L, rows), _block(R, columns)) for w, L, R in self.triangles.terms]
         unit = (self.triangles.norm or 1.0) * condition
         if p * q > 16:
             size = frobenius(Terms(tuple(small))(np.cos(np.arange(p * q) ** 2.0).reshape(p, q)))
-            if (
-                2 * size / np.sqrt(p * q) <= 0.1 * self.rtol * unit
-            ):  # a repeated eigenvalue, no more
+            if 2 * size / np.sqrt(p * q) <= 0.1 * self.rtol * unit:  # only a repeated eigenvalue
                 return _Group(rows, columns, None, None, None, p * q), np.zeros(1)
         if p * q > _LARGEST_SVD:
             raise GroupTooLargeError(f"{p} eigenvalues clash with {q}")
         U, values, Vh = svd(Terms(tuple(small)).matrix((p, q), (p, q), sparse=False))
         rank = int(np.count_nonzero(values > self.rtol * unit))
         inverse = adjoint(Vh[:rank]) @ adjoint(U[:, :rank] / values[:rank])
-        return _Group(
-            rows, columns, inverse, adjoint(Vh[rank:]), U[:, rank:], p * q - rank
-        ), values / unit
+        null, adjoint_null = adjoint(Vh[rank:]), U[:, rank:]
+        return _Group(rows, columns, inverse, null, adjoint_null, p * q - rank), values / unit
 
     def _basis(self, side: int, nullity: int) -> np.ndarray:
         """Orthonormal columns vec N that span the null space (0) or that of the adjoint (1)."""
@@ -195,9 +186,7 @@ class SingularSolver:
         cuts = [(axis, cut) for axis in (0, 1) for cut in edges[axis] if cut not in (I, J)[axis]]
         if not cuts:
             block = run.Y[middle.rows, middle.columns]
-            solved = (
-                0 * block if middle.inverse is None else middle.inverse @ block.ravel(order="F")
-            )
+            solved = 0 * block if middle.inverse is None else middle.inverse @ block.ravel("F")
             block[:] = solved.reshape(block.shape, order="F")
             return
         axis, cut = max(cuts, key=lambda choice: np.ptp((I, J)[choice[0]]))
@@ -220,3 +209,7 @@ def _contiguous(labels: np.ndarray) -> np.ndarray:
 def _spans(labels: np.ndarray) -> list[slice]:
     members = (np.flatnonzero(labels == k) for k in range(labels.max(initial=-1) + 1))
     return [slice(int(found[0]), int(found[-1]) + 1) for found in members]
+
+
+def _block(M: np.ndarray | None, part: slice) -> np.ndarray | None:
+    return None if M is None else M[part, part]

@@ -38,17 +38,7 @@ class InaccurateFormError(np.linalg.LinAlgError):
 
 
 class DenseSolver:
-    """Solves Σ terms(X) = C through a form of each pencil.
-
-    Parameters
-    ----------
-    terms : TwoTerms
-        Dense ones.
-    precision : numpy.dtype
-        Of the decompositions and the back-substitution.
-    decompose : callable
-        Gives the `Form` of a pencil.
-    """
+    """Solves Σ terms(X) = C in some precision, through the form that `decompose` gives a pencil."""
 
     def __init__(self, terms: TwoTerms, precision: Any, decompose: Decompose) -> None:
         self.terms, pencils = terms, terms.sides
@@ -71,7 +61,6 @@ class DenseSolver:
         self.triangles = self.triangles_of(self.left, self.right)
 
     def triangles_of(self, left: Form, right: Form) -> Terms:
-        """The operator in the bases of two forms."""
         return self.terms.over((left.T, left.S), (right.T, right.S))
 
     def adjoint(self) -> "DenseSolver":
@@ -191,12 +180,8 @@ class DenseSolver:
             X = self.substitute(C.real, hermitian) + 1j * self.substitute(C.imag, False)
             return hermitian_part(X) if hermitian else X
         C, exponent = normalised(C, self.dtype)
-        Y = between(
-            self.left.W,
-            C.astype(self.dtype, copy=not isinstance(self.left.W, np.ndarray)),
-            self.right.W,
-            hermitian,
-        )
+        C = C.astype(self.dtype, copy=not isinstance(self.left.W, np.ndarray))
+        Y = between(self.left.W, C, self.right.W, hermitian)
         Y = self.back_substitute(Y, hermitian)
         X = between(self.left.Z, Y, self.right.Z, hermitian)
         return scaled(X.astype(np.promote_types(X.dtype, np.float64), copy=False), exponent)

@@ -47,10 +47,8 @@ def _continuation(T: np.ndarray, S: np.ndarray | None, block: slice) -> np.ndarr
     source = -T[before, block] @ P + (0 if S is None else S[before, block] @ R)
     copy = partial(np.array, dtype=complex, order="C")
     P, R = (copy(adjoint(M)[::-1, ::-1]) for M in (P, R))
-    terms = (
-        Term(1.0, copy(T[before, before]), P),
-        Term(-1.0, None if S is None else copy(S[before, before]), R),
-    )
+    mass = None if S is None else copy(S[before, before])
+    terms = Term(1.0, copy(T[before, before]), P), Term(-1.0, mass, R)
     Y = back_substitute(Terms(terms), copy(source[:, ::-1]), False)[:, ::-1]
     return np.vstack([Y, np.eye(size)])
 

@@ -53,15 +53,12 @@ def explain(equation: Equation | LinearEquation) -> Explanation:
     """
     require_equation(equation)
     structure = equation._flat._structure
-    verdicts = {
-        method.name: verdict for method, verdict in ranked(registered().values(), structure)
-    }
+    verdicts = {method.name: why for method, why in ranked(registered().values(), structure)}
     chosen = next((name for name, cost in verdicts.items() if not isinstance(cost, str)), None)
     return Explanation(repr(equation), structure, chosen, verdicts)
 
 
 def require_equation(equation: Any) -> None:
-    """Raise TypeError for anything but an equation."""
     if not isinstance(equation, Equation | LinearEquation):
         raise TypeError(
             "equation must be an equation object, such as sparsylv.Lyapunov(A, Q), not "

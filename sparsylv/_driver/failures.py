@@ -6,16 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._base.errors import (
-    ConvergenceError,
-    InnerSolveError,
-    MaxiterError,
-    NotLowRankError,
-    SingularEquationError,
-    UnstableError,
-    WrongSignError,
-    warn,
-)
+from .._base import errors
+from .._base.errors import ConvergenceError, warn
 from .._equations import Equation
 from ..methods._protocol import BaseMethod
 from .monitor import Monitor
@@ -33,12 +25,12 @@ class Policy(NamedTuple):
 
 _FINAL = Policy(False, False, False)
 _POLICIES: dict[type, Policy] = {
-    MaxiterError: _FINAL,
-    WrongSignError: _FINAL,
-    SingularEquationError: Policy(True, False, False),
-    UnstableError: Policy(True, True, False),
-    InnerSolveError: Policy(True, True, False),
-    NotLowRankError: Policy(False, True, False),
+    errors.MaxiterError: _FINAL,
+    errors.WrongSignError: _FINAL,
+    errors.SingularEquationError: Policy(True, False, False),
+    errors.UnstableError: Policy(True, True, False),
+    errors.InnerSolveError: Policy(True, True, False),
+    errors.NotLowRankError: Policy(False, True, False),
     LinAlgError: Policy(True, True, True),
     MemoryError: Policy(False, True, True),
     Warning: _FINAL,  # one that the user has turned into an error
@@ -57,7 +49,7 @@ class Failure:
         kind = next(kind for kind in type(error).__mro__ if kind in _POLICIES)
         self.policy = _POLICIES[kind]
         if kind is Exception and not (named or method._origin.startswith("sparsylv.")):
-            warn(RuntimeWarning(f"method {method.name!r} failed: {error!r}"))
+            warn(f"method {method.name!r} failed: {error!r}", RuntimeWarning)
             self.policy = _FAULTY_PLUGIN
 
     def error(self, others: Iterable["Failure"] = ()) -> Exception:
@@ -104,6 +96,5 @@ def attach_best(error: Exception, equation: Equation, monitor: Monitor) -> None:
             result = Checked(equation._zero(), float(not equation._homogeneous))
         error.solution = monitor.solution(*result)
     if (residual := error.solution.residual) > monitor.tol:
-        error.args = (
-            f"{error} ({monitor.method}: residual {residual:.2e}, tol {monitor.tol:.2e})",
-        )
+        reached = f"{monitor.method}: residual {residual:.2e}, tol {monitor.tol:.2e}"
+        error.args = (f"{error} ({reached})",)

@@ -1,7 +1,7 @@
 """The record of one method's run: its history, its timings, the callback and the progress bar."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, Self
@@ -11,28 +11,16 @@ from .solution import Solution
 
 
 class Monitor:
-    """Receives a method's reports.
-
-    Attributes
-    ----------
-    interrupted : bool
-        Whether the user's callback raised, which is no failure of the method.
-    """
+    """Receives a method's reports."""
 
     def __init__(
-        self,
-        method: str,
-        tol: float,
-        progress: bool,
-        callback: Callable[[int, float], object] | None,
-        start: float,
-        ranks: Space,
+        self, tol: float, progress: bool, callback: Any, start: float, ranks: Space, method: str
     ) -> None:
         self.method, self.tol, self._start = method, tol, start
         self._progress, self._callback, self._ranks = progress and ranks.leads, callback, ranks
         self.history: list[float] = []
         self._shifts: list[tuple[complex, complex]] = []
-        self.interrupted = False
+        self.interrupted = False  # by the user's callback, which is no failure of the method
         self._timings = dict.fromkeys(("setup", "solve", "check"), 0.0)
         self._bar: Any = None
 
@@ -50,7 +38,6 @@ class Monitor:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Time a part of the run."""
         begin = perf_counter()
         try:
             yield
@@ -58,7 +45,6 @@ class Monitor:
             self._timings[name] += perf_counter() - begin
 
     def report(self, residual: float, shifts: tuple[complex, complex] | None = None) -> None:
-        """Record a step."""
         self._shifts += [shifts] if shifts else []
         self.history.append(float(residual))
         self._show(float(residual))
@@ -77,10 +63,7 @@ class Monitor:
             self._bar.update(min(done, 1.0) - self._bar.n)
 
     def solution(self, X: Any, residual: float) -> Solution:
-        """The run's result."""
         self._show(residual)
         timings = {**self._timings, "total": perf_counter() - self._start}
-        history = tuple(self.history)
-        return Solution(
-            X, float(residual), self.method, len(history), history, timings, (), tuple(self._shifts)
-        )
+        history, shifts = tuple(self.history), tuple(self._shifts)
+        return Solution(X, float(residual), self.method, len(history), history, timings, (), shifts)

@@ -3,12 +3,13 @@
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._base.errors import AccuracyWarning, ConvergenceError, WrongSignError, warn
+from .._base.errors import ConvergenceError, WrongSignError, warn
 from .._base.inputs import as_count, as_tolerance
 from .._base.machine import blas_for
 from .._base.options import Options, default_tolerance
@@ -97,15 +98,13 @@ class Prepared:
         except ConvergenceError as error:
             if not equation._flat._homogeneous:
                 raise
-            warn(AccuracyWarning(f"X = 0 is a solution, but may not be the only one: {error}"))
+            warn(f"X = 0 is a solution, but may not be the only one: {error}")
             return cast(Solution, error.solution)
         if solution.residual > tol:
             warn(
-                AccuracyWarning(
-                    f"{where}the residual {solution.residual:.2e} is above tol = {tol:.2e}, "
-                    "although the backward error is at rounding level: the equation is too "
-                    "ill-conditioned for that tol"
-                )
+                f"{where}the residual {solution.residual:.2e} is above tol = {tol:.2e}, "
+                "although the backward error is at rounding level: the equation is too "
+                "ill-conditioned for that tol"
             )
         return solution
 
@@ -126,14 +125,12 @@ class Prepared:
         start, tol = perf_counter(), self._tolerance(equation)
         failures: list[Failure] = []  # the first of each method
         results: list[tuple[Solution, _Attempt]] = []
+        watch = partial(Monitor, tol, self._progress, self._callback, start, equation._ranks)
         with self._lock:
             attempts, again = self._attempts(equation), False
             while attempts:
                 attempt, *attempts = attempts
-                key = attempt.key(equation)
-                monitor = Monitor(
-                    key[0], tol, self._progress, self._callback, start, equation._ranks
-                )
+                key, monitor = attempt.key(equation), watch(attempt.method.name)
                 try:
                     results.append(self._run(attempt, equation, monitor, only_setup))
                     wanted = results[-1][0].residual > 10 * tol and key not in self._compared
@@ -186,12 +183,10 @@ class Prepared:
         """The checked solution, and the attempt with its solver."""
         if 0 in equation.shape and 0 in equation._rhs_shape:
             return monitor.solution(equation._zero(), 0.0), attempt
-        options = replace(self._options, tol=monitor.tol)
+        options, (method, balanced, solver) = replace(self._options, tol=monitor.tol), attempt
         with monitor, blas_for(max(equation.shape)):
             with monitor.phase("setup"):
-                solver = attempt.solver or set_up(
-                    attempt.method, equation, options, attempt.balanced
-                )
+                solver = solver or set_up(method, equation, options, balanced)
             attempt = attempt._replace(solver=solver)
             if options.reuse and all(key[1:] != attempt.key(equation)[1:] for key in self._kept):
                 self._keep(attempt, equation)  # it outlasts a right-hand side that fails

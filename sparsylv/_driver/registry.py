@@ -10,7 +10,8 @@ from .._base.errors import warn
 from ..methods._protocol import BaseMethod, Plugin
 
 _Registered = TypeVar("_Registered")
-_methods: dict[str, BaseMethod] = {kind.name: kind() for kind in methods._BUILT_IN}
+_exported = (vars(methods)[name] for name in methods.__all__)
+_methods = {kind.name: kind() for kind in _exported if BaseMethod in kind.__mro__}
 _plugins_loaded = False
 _lock = threading.RLock()
 
@@ -74,7 +75,7 @@ def registered() -> dict[str, BaseMethod]:
                 except (Exception, SystemExit) as error:
                     failures.append(f"the plugin {entry.name!r} was not loaded: {error!r}")
             for failure in failures:
-                warn(RuntimeWarning(failure))
+                warn(failure, RuntimeWarning)
         return dict(_methods)
 
 

@@ -21,8 +21,6 @@ def set_up(method: BaseMethod, equation: Equation, options: Options, balanced: b
         return Solver(lambda rhs, report: undone(units.restored, inner, units.rhs(rhs), report))
     solver = method.setup(equation, options)
     if not callable(solver):
-        raise TypeError(
-            f"the setup of method {method.name!r} must return a function of (rhs, report), not "
-            f"{type(solver).__name__}"
-        )
+        fault = f"must return a function of (rhs, report), not {type(solver).__name__}"
+        raise TypeError(f"the setup of method {method.name!r} {fault}")
     return solver if isinstance(solver, Solver) else Solver(solver)

@@ -8,19 +8,3 @@ from .multi_term import MultiTerm
 from .sums import TermSum
 from .two_term import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester, TwoTerm
 from .vectors import unvec, vec
-
-__all__ = [
-    "DiscreteLyapunov",
-    "DiscreteSylvester",
-    "Equation",
-    "LinearEquation",
-    "Lyapunov",
-    "MultiTerm",
-    "Sylvester",
-    "TermSum",
-    "TwoTerm",
-    "Unknown",
-    "integral",
-    "unvec",
-    "vec",
-]

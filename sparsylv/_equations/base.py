@@ -137,9 +137,8 @@ class Equation(ABC):
     def _homogeneous(self) -> bool:
         """Whether the right-hand side is a `LowRank` of zeros, with nothing to iterate on."""
         rhs = self._rhs
-        return isinstance(rhs, LowRank) and not all(
-            self._ranks.largest(bool(M.any())) for M in (rhs.U, rhs.D, rhs.V)
-        )
+        factors = (rhs.U, rhs.D, rhs.V) if isinstance(rhs, LowRank) else ()
+        return not all(self._ranks.largest(bool(M.any())) for M in factors)
 
     def _zero(self) -> Any:
         """X = 0, in the form of the right-hand side."""

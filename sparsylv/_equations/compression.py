@@ -30,11 +30,9 @@ def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
     first, second = terms.terms[0], terms.terms[-1]
     left = _roots(X._spaces[0], X.U)
     right = left if X.V is X.U else _roots(X._spaces[1], X.V)
-    found = directions(
-        _mean(left(first.left), left(second.left)),
-        X.D,
-        None if X._hermitian else _mean(right(first.right), right(second.right)),
-    )
+    rows = _mean(left(first.left), left(second.left))
+    columns = None if X._hermitian else _mean(right(first.right), right(second.right))
+    found = directions(rows, X.D, columns)
 
     sides = [(abs(term.weight), left(term.left), right(term.right)) for term in terms.terms]
     mirrored = X._hermitian and terms.mirrored

@@ -48,10 +48,7 @@ def split_factors(value: Any, name: str, spaces: tuple[Space, Space]) -> LowRank
             f"the factors of {name} need the same columns, and the same D, on all ranks"
         )
     # A rank with no rows, or with real ones, cannot tell what the whole is like.
-    complex_, different = (
-        ranks.largest(flag) for flag in (value.dtype.kind == "c", value.V is not value.U)
-    )
-    U, D, V = (
-        M.astype(np.dtype(complex if complex_ else float)) for M in (value.U, value.D, value.V)
-    )
+    kind = complex if ranks.largest(value.dtype.kind == "c") else float
+    different = ranks.largest(value.V is not value.U)
+    U, D, V = (M.astype(np.dtype(kind)) for M in (value.U, value.D, value.V))
     return from_factors(U, D, V if different or spaces[0] is not spaces[1] else U, spaces)

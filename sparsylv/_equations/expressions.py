@@ -46,10 +46,8 @@ class Expression:
             raise ValueError(
                 f"a {M.shape} matrix cannot multiply a {self.shape} term from the left"
             )
-        products = [
-            replace(p, left=M @ p.left, error=p.error and p.error * norm_bound(M))
-            for p in self._products
-        ]
+        size = norm_bound(M) if any(p.error for p in self._products) else 0.0
+        products = [replace(p, left=M @ p.left, error=p.error * size) for p in self._products]
         return Expression(products, (M.shape[0], self.shape[1]))
 
     def __matmul__(self, matrix: Any) -> "Expression":

@@ -69,10 +69,8 @@ def integral(U: Any, X: Expression, V: Any, *ranges: tuple[float, float]) -> Exp
         )
     lefts, weights, rights = svd(moments)
     count = max(1, int(np.count_nonzero(weights > EPS * size)))
-    total: Any = sum(
-        (weights[k] * lefts[:, k]).reshape(left_shape) @ X @ rights[k].reshape(right_shape)
-        for k in range(count)
-    )
+    lefts, rights = (lefts * weights).T.reshape(-1, *left_shape), rights.reshape(-1, *right_shape)
+    total: Any = sum(lefts[k] @ X @ rights[k] for k in range(count))
     reach = sum(norm_bound(p.left) * norm_bound(p.right) for p in X._products)
     first = total._products[0]
     total._products[0] = replace(first, error=first.error + (error + 8 * EPS * size) * reach)

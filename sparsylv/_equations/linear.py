@@ -137,9 +137,8 @@ class Flat(TermSum):
 
     def __init__(self, linear_map: LinearMap, column: np.ndarray) -> None:
         rows, columns = linear_map.shape
-        K = LinearOperator(
-            (rows, columns), linear_map.forward, linear_map.backward, dtype=linear_map.dtype
-        )
+        products = linear_map.forward, linear_map.backward
+        K = LinearOperator((rows, columns), *products, dtype=linear_map.dtype)
         self._map = linear_map
         super().__init__({"operator": K}, ((columns, 1), (rows, 1)), column)
 

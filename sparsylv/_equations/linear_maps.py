@@ -23,24 +23,15 @@ def _stacked(parts: Any) -> np.ndarray:
 
 
 class LinearMap:
-    """vec(X, Y, …) ↦ vec(C, F, …).
-
-    Attributes
-    ----------
-    error : float
-        How wrong its matrix may be in norm, beyond rounding.
-    size : float
-        The sum of the norms of its terms, where they are known; else 0.
-    has_adjoint : bool
-        Whether `backward` does without the explicit matrix.
-    """
+    """vec(X, Y, …) ↦ vec(C, F, …)."""
 
     shapes: list[Shape]
     rhs_shapes: list[Shape]
     coupled: bool  # whether the right-hand side is a tuple
     dtype: np.dtype
-    error = size = 0.0
-    has_adjoint = True
+    error = 0.0  # how wrong its matrix may be in norm, beyond rounding
+    size = 0.0  # the sum of the norms of its terms, where they are known
+    has_adjoint = True  # whether `backward` does without the explicit matrix
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -114,7 +105,6 @@ class ExpressionMap(LinearMap):
 
 
 def require_dense_matrix(shape: tuple[int, int], dtype: np.dtype) -> None:
-    """Raise MemoryError unless an operator's matrix can be built."""
     require_memory(
         2.5 * dtype.itemsize * shape[0] * shape[1],
         f"the {shape[0]:,} × {shape[1]:,} matrix of the operator",
@@ -126,11 +116,7 @@ class CallableMap(LinearMap):
     """The user's function, tried for shape and linearity before it is trusted."""
 
     def __init__(
-        self,
-        operator: Callable[..., Any],
-        transposed: Callable[..., Any] | None,
-        shapes: list[Shape],
-        complex_rhs: bool,
+        self, operator: Callable[..., Any], transposed: Any, shapes: list[Shape], complex_rhs: bool
     ) -> None:
         self.operator, self.transposed, self.shapes = operator, transposed, shapes
         self.has_adjoint, self.dtype = transposed is not None, np.dtype(float)
@@ -141,13 +127,10 @@ class CallableMap(LinearMap):
             first = operator(*unvec(x.copy(), shapes))
         except (TypeError, ValueError, IndexError) as error:
             raise type(error)(f"operator fails on unknowns of shapes {shapes}: {error}") from error
-        self.coupled = isinstance(first, tuple) or (
-            isinstance(first, list) and all(getattr(part, "ndim", 0) == 2 for part in first)
-        )
-        parts = [
-            as_array(part, "the result of operator")
-            for part in (first if self.coupled else [first])
-        ]
+        listed = isinstance(first, list) and all(getattr(part, "ndim", 0) == 2 for part in first)
+        self.coupled = listed or isinstance(first, tuple)
+        results = first if self.coupled else [first]
+        parts = [as_array(part, "the result of operator") for part in results]
         self.rhs_shapes = [part.shape for part in parts]
         self.dtype = common_type(np.empty(0), *parts)
         self._require_linear(x, y, complex_rhs or self.dtype.kind == "c")
@@ -158,9 +141,7 @@ class CallableMap(LinearMap):
         images = self.forward(x), self.forward(y)
         size = sum(map(frobenius, images))
         trials: list[tuple[complex, float, str]] = [
-            (0, 0, "it maps 0 to something else; move the constant to C")
-        ]
-        trials += [
+            (0, 0, "it maps 0 to something else; move the constant to C"),
             (-0.7, 1.3, "L(aX + bY) ≠ aL(X) + bL(Y)"),
             (1e4, -3e3, "L(aX) ≠ aL(X) for large a"),
         ]

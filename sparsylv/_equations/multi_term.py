@@ -63,10 +63,8 @@ class MultiTerm(TermSum):
         return self._rhs
 
     def _formula(self) -> str:
-        parts = (
-            f"{self._shown(f'A{i}', f'A{i} ')}X{self._shown(f'B{i}', f' B{i}')}"
-            for i in range(1, len(self.terms) + 1)
-        )
+        names = ((f"A{i}", f"B{i}") for i in range(1, len(self.terms) + 1))
+        parts = (f"{self._shown(A, f'{A} ')}X{self._shown(B, f' {B}')}" for A, B in names)
         return f"{' + '.join(parts)} = C"
 
 
@@ -74,9 +72,8 @@ def _as_pairs(terms: Any) -> list[Any]:
     try:
         pairs = list(terms)
     except TypeError:
-        raise TypeError(
-            f"terms must be a list of pairs (A, B), not {type(terms).__name__}"
-        ) from None
+        kind = type(terms).__name__
+        raise TypeError(f"terms must be a list of pairs (A, B), not {kind}") from None
     if not pairs:
         raise ValueError("terms must hold at least one pair (A, B)")
     for number, pair in enumerate(pairs, 1):

@@ -34,9 +34,8 @@ class TwoTerms(Terms):
     @classmethod
     def between(cls, left: Pair, right: Pair, discrete: bool = False, v: float = 1.0) -> Self:
         """The operator of two pencils, with u = 1."""
-        return cls((Term(1.0, None, None), Term(v, None, None)), discrete=discrete).over(
-            left, right
-        )
+        weights = Term(1.0, None, None), Term(v, None, None)
+        return cls(weights, discrete=discrete).over(left, right)
 
     def over(self, left: Pair, right: Pair) -> Self:
         """The same operator, of other pencils."""
@@ -54,7 +53,6 @@ class TwoTerms(Terms):
 
     @property
     def sides(self) -> tuple[Pair, Pair]:
-        """The two pencils."""
         first, second = self.terms
         return (first.left, second.left), self.paired((first.right, second.right))
 

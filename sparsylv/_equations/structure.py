@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._base.inputs import Matrix
 from .._base.matrices import diagonal_sign, is_graded, is_hermitian, storage
-from .._kernels.graph import widest_level
+from .._kernels.dissection import widest_level
 
 
 class Side:

@@ -33,14 +33,12 @@ class TermSum(Equation):
 
         C is an array, unless `factors` allows a `LowRank` to stay one.
         """
-        C, exponent = (
-            rhs._normalised() if factors and isinstance(rhs, LowRank) else dense_parts(rhs)
-        )
+        kept = factors and isinstance(rhs, LowRank)
+        C, exponent = rhs._normalised() if kept else dense_parts(rhs)
         restore = partial(rescaled, exponent=exponent - self._terms.exponent)
         return C if self._sign > 0 else -C, restore
 
     def _normal_matrix(self) -> np.ndarray:
-        """The dense Kronecker matrix of Σ terms."""
         return np.asarray(self._terms.matrix(self.shape, self._rhs_shape, sparse=False))
 
     def _sides(self) -> tuple[tuple[Matrix, ...], ...]:
@@ -107,10 +105,8 @@ class TermSum(Equation):
             growth = min(growth, 1e6 * _ratio(by_entry, x + self._terms.exponent, size, c))
         if isinstance(self._rhs, LowRank):  # its terms may cancel, and their errors do not
             C = self._rhs._normalised()[0]
-            u, v = (
-                np.sqrt(space.total(np.square(abs(M)).sum(axis=0)))
-                for space, M in zip(self._spaces, (C.U, C.V), strict=True)
-            )
+            squares = (np.square(abs(M)).sum(axis=0) for M in (C.U, C.V))
+            u, v = (np.sqrt(space.total(s)) for space, s in zip(self._spaces, squares, strict=True))
             growth += frobenius(u[:, None] * C.D * v) / (size or 1.0)
         allowance = 20 + 2 * math.sqrt(min(max(self.shape), 2500))
         return residual <= allowance * float(np.finfo(self.dtype).eps) * (1 + growth) < math.inf
@@ -123,9 +119,7 @@ class TermSum(Equation):
             return sum(frobenius(term(abs(X))) for term in terms), exponent
         X, exponent = X._normalised()
         u, v = (np.linalg.norm(M, axis=1, keepdims=True) for M in (X.U @ X.D, X.V))
-        sizes = (
-            abs(w) * frobenius(multiply(L, u)) * frobenius(multiply(R, v)) for w, L, R in terms
-        )
+        sizes = [frobenius(w * multiply(L, u)) * frobenius(multiply(R, v)) for w, L, R in terms]
         return sum(sizes), exponent
 
     def operator(self) -> LinearOperator:

@@ -62,9 +62,7 @@ class Terms:
     def of(cls, terms: Iterable[Term], dtype: Any) -> Self:
         """Move extreme scales, as `dtype` sees them, into the weights and the exponent."""
         prepare = once_each(lambda matrix: normalised(double(matrix), dtype))
-        parts: list[Any] = [
-            (term.weight, *prepare(term.left), *prepare(term.right)) for term in terms
-        ]
+        parts: list[Any] = [(w, *prepare(L), *prepare(R)) for w, L, R in terms]
         top = max((i + j for _, _, i, _, j in parts), default=0)
         if any(i or j for _, _, i, _, j in parts):  # a term that is zero sets no scale
             sizes = [i + j for _, L, i, R, j in parts if largest_entry(L) and largest_entry(R)]
@@ -116,20 +114,13 @@ class Terms:
 
     def matrix(self, shape: tuple[int, int], rhs_shape: tuple[int, int], sparse: bool) -> Any:
         """The Kronecker matrix of Σ terms, for X and its image of these shapes."""
-        identities: list[Any] = [
-            sp.eye_array(n, format="csr") if sparse or n > 50 else np.eye(n) for n in shape
-        ]
+        I, J = (sp.eye_array(n, format="csr") if sparse or n > 50 else np.eye(n) for n in shape)
+        full: Any = [(w, I if L is None else L, J if R is None else R) for w, L, R in self.terms]
         first, last = self.terms[0], self.terms[-1]
         if sparse and len(self.terms) == 2 and first.right is None and last.left is None:
-            A, B = (
-                identities[i] if M is None else M for i, M in enumerate((first.left, last.right))
-            )
+            A, B = full[0][1], full[1][2]
             _require_sparse(A.nnz * shape[1] + B.nnz * shape[0])
             return sp.csr_array(sp.kronsum(first.weight * A, last.weight * B.conj(), format="csr"))
-        full = [
-            (w, identities[0] if L is None else L, identities[1] if R is None else R)
-            for w, L, R in self.terms
-        ]
         return kronecker_matrix(full, (math.prod(rhs_shape), math.prod(shape)), sparse)
 
     def low_rank_gap(self, X: LowRank, a: float, C: LowRank, b: float) -> tuple[float, float]:

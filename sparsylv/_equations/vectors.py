@@ -60,9 +60,8 @@ def unvec(vector: Any, shapes: Any) -> Any:
     listed, several = as_shapes(shapes)
     vector, sizes = np.asarray(vector), [math.prod(shape) for shape in listed]
     if vector.shape not in ((sum(sizes),), (sum(sizes), 1)):
-        raise ValueError(
-            f"vector has shape {vector.shape}, but the shapes hold {sum(sizes)} entries"
-        )
+        total = sum(sizes)
+        raise ValueError(f"vector has shape {vector.shape}, but the shapes hold {total} entries")
     pieces = np.split(vector.ravel(), np.cumsum(sizes)[:-1])
     parts = tuple(p.reshape(shape, order="F") for p, shape in zip(pieces, listed, strict=True))
     return parts if several else parts[0]

@@ -31,11 +31,7 @@ class Stepper:
     """
 
     def __init__(
-        self,
-        planner: Planner,
-        schedule: Sequence[Poles],
-        cycle: int | None = None,
-        columns: int | None = None,
+        self, planner: Planner, schedule: Sequence[Poles], cycle: int = 0, columns: int = 0
     ) -> None:
         self.planner, self.cycle, self.columns = planner, cycle, columns
         self.queue = deque(schedule)

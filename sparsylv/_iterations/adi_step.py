@@ -49,13 +49,10 @@ class _Side:
         """
         V, other = self.pencil.factors.solve_each((shift, following), self.W, tol / 4)
         self._add([V], -2 * shift, V)
-        self.ahead = (
-            following,
-            plus_product(other, 2 * shift / (following - shift), None, other - V),
-        )
+        weight = 2 * shift / (following - shift)
+        self.ahead = following, plus_product(other, weight, None, other - V)
 
     def transform(self, small: np.ndarray) -> None:
-        """Replace W by W · small."""
         self.W = mix(self.W, small)
         self.ahead = self.ahead and (self.ahead[0], mix(self.ahead[1], small))
 
@@ -75,7 +72,6 @@ class _Side:
         return np.array([[1, 1], [-turn / size, (turn + gamma) / size]])
 
     def power(self, weight: float, tol: float) -> None:
-        """One step of Smith's iteration."""
         self.blocks.append(self.pencil.solve(MASS, self.W, tol))
         self.W = weight * multiply(self.pencil.A, self.blocks[-1])
 
@@ -133,12 +129,10 @@ class Iterate:
             left = right = advance(self.left, s, gamma, tol)
         else:
             pencils = self.left.pencil, self.right.pencil
-            left, right = side_by_side(
-                lambda task: advance(*task, tol),
-                [(self.left, s, gamma), (self.right, t, gamma.conjugate())],
-                pencils[0] is not pencils[1]
-                and all(pencil.factors.has_threads_to_spare(len(self.D)) for pencil in pencils),
-            )
+            spare = all(pencil.factors.has_threads_to_spare(len(self.D)) for pencil in pencils)
+            tasks = [(self.left, s, gamma), (self.right, t, gamma.conjugate())]
+            parallel = spare and pencils[0] is not pencils[1]
+            left, right = side_by_side(lambda task: advance(*task, tol), tasks, parallel)
         core = left * [gamma, gamma.conjugate()][: len(left)] @ adjoint(right)
         core = core.real if self.real else core
         self.cores.append(np.kron(core, self.D) if double else core * self.D)

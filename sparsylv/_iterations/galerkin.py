@@ -1,6 +1,7 @@
 """Galerkin projection on rational Krylov spaces."""
 
 from collections import deque
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -34,9 +35,7 @@ class _Projection:
         self.hermitian = rhs.V is rhs.U
         probes = [pencil.space.probe(_PROBES, seed=1) for pencil in self.pencils]
         self.left = Basis(self.pencils[0], rhs.U, self.real, probes[0])
-        self.right = (
-            self.left if self.hermitian else Basis(self.pencils[1], rhs.V, self.real, probes[1])
-        )
+        self.right = self.left if self.hermitian else Basis(pencils[1], rhs.V, self.real, probes[1])
         self.Y: np.ndarray | None = None
 
     def step(self, poles: Poles, tol: float) -> None:
@@ -95,11 +94,8 @@ def galerkin(problem: Problem, rhs: LowRank, status: Convergence) -> LowRank:
         due = not queue or complete or status.steps + 1 >= status.maxiter
         build, sample = None, rhs.U
         if due or (planner.intervals and (status.steps + 1) % _STRIDE == 0):
-            try:
+            with suppress(LinAlgError):  # a projection of a stable pencil can be singular; go on
                 build, sample = state.solve()
-            except LinAlgError:  # a projection of a stable pencil can be singular; go on
-                pass
-            else:
                 before = status.least
                 residual = float(np.sqrt(abs(space.inner(sample, sample).trace()) / _PROBES))
                 rounding = 10 * EPS * terms.norm * frobenius(build.args[0])

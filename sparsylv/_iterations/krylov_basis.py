@@ -13,16 +13,10 @@ _MODELLED = 160  # columns from which Ritz values are taken
 
 
 class Basis:
-    """V, grown a block at a time.
+    """V, grown a block at a time until it is `complete`: an invariant subspace.
 
-    Attributes
-    ----------
-    A, E, source : ndarray
-        Vᴴ A V, Vᴴ E V (None without E) and Vᴴ start, as of the last `project`.
-    probed_A, probed_E, probed_start : ndarray
-        (A V)ᴴ probes, (E V)ᴴ probes and startᴴ probes, likewise.
-    complete : bool
-        Whether the space is invariant, so that no step can add to it.
+    As of the last `project`, `A`, `E` and `source` are Vᴴ A V, Vᴴ E V (or None) and Vᴴ start, and
+    the `probed` ones are (A V)ᴴ, (E V)ᴴ and startᴴ times the probes.
     """
 
     def __init__(self, pencil: Pencil, start: np.ndarray, real: bool, probes: np.ndarray) -> None:

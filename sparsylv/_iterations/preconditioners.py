@@ -65,13 +65,11 @@ def _size(term: Term, shape: tuple[int, int]) -> float:
 def supplied(preconditioner: Any, shape: tuple[int, int]) -> Map:
     """The user's preconditioner: a prepared equation, an operator on vec X, or a function."""
     size = shape[0] * shape[1]
-    on_vectors = isinstance(preconditioner, LinearOperator | np.ndarray) or sp.issparse(
-        preconditioner
-    )
+    matrix_types = LinearOperator | np.ndarray | sp.sparray | sp.spmatrix
+    on_vectors = isinstance(preconditioner, matrix_types)
     if on_vectors and preconditioner.shape != (size, size):
-        raise ValueError(
-            f"preconditioner has shape {preconditioner.shape}, but vec X has {size} entries"
-        )
+        given = preconditioner.shape
+        raise ValueError(f"preconditioner has shape {given}, but vec X has {size} entries")
 
     def apply(R: np.ndarray) -> np.ndarray:
         if on_vectors:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.errors import (
     ConvergenceError,
+    SingularEquationError,
     SingularShiftError,
     UnstableError,
     WrongSignError,
@@ -45,33 +46,29 @@ class Stability:
 
     def require_separable(self, spectrum: Spectrum) -> None:
         """Raise if the first look at the spectra rules out every iteration."""
-        (left, right), discrete = spectrum.bounds, self.transform.given.discrete
-        for singular_here, value in (
-            (left.high == right.high == math.inf, -1.0 if discrete else math.inf),
-            (left.low == right.low == 0, 1.0 if discrete else 0.0),
-        ):
-            if singular_here:
-                raise singular(self._clash_at(value), (value, value))
-        if self.gramian and left.sign > 0 and not discrete:
+        (left, right), given = spectrum.bounds, self.transform.given
+        if left.high == right.high == math.inf:
+            raise self._clash_at(-1.0) if given.discrete else given.clash(math.inf, math.inf)
+        if left.low == right.low == 0:
+            raise self._clash_at(float(given.discrete))
+        if self.gramian and left.sign > 0 and not given.discrete:
             raise WrongSignError
         if spectrum.shared and (left.indefinite or (self.gramian and left.sign > 0)):
             raise self.unstable()
 
-    def _clash_at(self, value: float) -> str:
-        if self.transform.given.discrete:
-            return (
+    def _clash_at(self, value: float) -> SingularEquationError:
+        one, hermitian = self.transform.lyapunov, self.transform.pencils[0].hermitian
+        cause = (
+            f"{'A is' if one else 'A and B are both'} singular to working precision"
+            f"{'' if hermitian else ', or so far from normal that it acts so'}, which pairs the "
+            "eigenvalue 0 with 0. A stiffness matrix is singular, and not stable, without a "
+            "Dirichlet or Robin boundary"
+        )
+        if value:
+            cause = (
                 f"both sides have the eigenvalue {value:g}, so the spectral radius is not below 1"
             )
-        if value:
-            names = "E is" if self.transform.lyapunov else "E and F are both"
-            return f"{names} singular, which pairs two infinite eigenvalues"
-        names = "A is" if self.transform.lyapunov else "A and B are both"
-        hermitian = self.transform.pencils[0].hermitian
-        other = ", or so far from normal that it acts so" * (not hermitian)
-        return (
-            f"{names} singular to working precision{other}, which pairs the eigenvalue 0 with 0. A "
-            "stiffness matrix is singular, and not stable, without a Dirichlet or Robin boundary"
-        )
+        return singular(cause, (value, value))
 
     def require_stable(self, models: tuple[Ritz, Ritz], spectrum: Spectrum) -> None:
         """Raise if a growing residual has settled on an eigenvalue in the wrong half-plane."""
@@ -87,14 +84,11 @@ class Stability:
         """The error for spectra that are not separated, with the evidence if there is any."""
         discrete = self.transform.given.discrete
         if not self.transform.lyapunov:
+            stable = "regions, λ in one and −μ in the other, as when both pencils are stable"
+            small = "regions, as when the product of the spectral radii is below 1"
             return UnstableError(
                 "the iteration needs the eigenvalues λ of (A, E) and μ of (B, F) in two separate "
-                + (
-                    "regions, as when the product of the spectral radii is below 1"
-                    if discrete
-                    else "regions, λ in one and −μ in the other, as when both pencils are stable"
-                )
-                + ", and they are not separated"
+                f"{small if discrete else stable}, and they are not separated"
             )
         evidence = ""
         if eigenvalue is not None and np.isfinite(eigenvalue):

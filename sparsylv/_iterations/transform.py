@@ -51,7 +51,6 @@ class Transform:
 
     @property
     def terms(self) -> TwoTerms:
-        """The operator."""
         left, right = ((pencil.A, pencil.E) for pencil in self.pencils)
         return TwoTerms.between(left, right) if self.continuous else self.given.over(left, right)
 
@@ -64,9 +63,7 @@ class Transform:
 
     def users_shifts(self, poles: Poles) -> tuple[complex, ...]:
         """The shifts of the user's own pencils that these poles amount to."""
-        weights = [
-            (M[0] + pole * M[1]).tolist() for M, pole in zip(self.moebius, poles, strict=True)
-        ]
+        weights = [(M[0] + p * M[1]).tolist() for M, p in zip(self.moebius, poles, strict=True)]
         return tuple(
             complex(self.given.actual_ratio(side, beta / alpha) if alpha else math.inf)
             for side, (alpha, beta) in enumerate(weights)

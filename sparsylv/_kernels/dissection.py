@@ -1,4 +1,4 @@
-"""Nested dissection whose separators are levels of a breadth-first search, after George and Liu.
+"""Levels of a breadth-first search: their width, and dissection along them, after George and Liu.
 
 A part of the graph is a stretch of `order`. Its nodes carry a mark of their own while it is cut,
 which keeps a search inside it.
@@ -96,3 +96,32 @@ def _best_level(level: Array, queue: Array, low: int, high: int) -> tuple[float,
 def _copy(source: Array, target: Array, low: int, high: int) -> None:
     for k in range(low, high):
         target[k] = source[k]
+
+
+@kernel
+def widest_level(indptr: Array, indices: Array, visits: Array, queue: Array) -> int:
+    """The most nodes at one distance from a far end of the graph. `visits` starts as zeros.
+
+    Each component is searched twice, the second time from where the first search ended.
+    """
+    widest = 0
+    for seed in range(len(visits)):
+        root = seed
+        while visits[seed] < 2:
+            before = visits[root]
+            visits[root] += 1
+            queue[0] = root
+            begin, end = 0, 1
+            while begin < end:
+                if before:
+                    widest = max(widest, end - begin)
+                level_end = end
+                for k in range(begin, level_end):
+                    for entry in range(indptr[queue[k]], indptr[queue[k] + 1]):
+                        if visits[indices[entry]] == before:
+                            visits[indices[entry]] += 1
+                            queue[end] = indices[entry]
+                            end += 1
+                begin = level_end
+            root = queue[end - 1]
+    return widest

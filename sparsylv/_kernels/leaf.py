@@ -59,14 +59,9 @@ def solve_leaf(
                 h = _dots(at(E, i * m), at(E, i2 * m), H, at(H, LEAF), i, i1, len(A) < 0)
             else:
                 h = H[i] * 1.0, H[LEAF + i] * 1.0, H[i2] * 1.0, H[LEAF + i2] * 1.0
-            x = _solve_block(
-                _diagonal_block(1.0, A, i, i2),
-                p,
-                _diagonal_block(1.0, E, i, i2),
-                r,
-                (c[0] - g[0] - h[0], c[1] - g[1] - h[1], c[2] - g[2] - h[2], c[3] - g[3] - h[3]),
-                i == i2 and j == j2,
-            )
+            a, e = _diagonal_block(1.0, A, i, i2), _diagonal_block(1.0, E, i, i2)
+            rest = c[0] - g[0] - h[0], c[1] - g[1] - h[1], c[2] - g[2] - h[2], c[3] - g[3] - h[3]
+            x = _solve_block(a, p, e, r, rest, i == i2 and j == j2)
             for row in range(i, i2 + 1):
                 first, second = (x[0], x[1]) if row == i else (x[2], x[3])
                 y[row * n + j2], y[row * n + j] = second, first

@@ -20,17 +20,13 @@ def _gees(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array
 def _gees_for_type(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array) -> Any:
     def real(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array) -> None:
         n, unused = len(T), at(info, 1)
-        tail = at(values, n)
-        lapack.gees(
-            VECTORS, PLAIN, unused, n, T, n, unused, values, tail, Z, n, work, size, unused, info
-        )
+        problem = VECTORS, PLAIN, unused, n, T, n, unused
+        lapack.gees(*problem, values, at(values, n), Z, n, work, size, unused, info)
 
     def complex_(T: Array, Z: Array, values: Array, work: Array, size: int, info: Array) -> None:
         n, unused = len(T), at(info, 1)
-        tail = at(values, n)
-        lapack.gees(
-            VECTORS, PLAIN, unused, n, T, n, unused, values, Z, n, work, size, tail, unused, info
-        )
+        problem = VECTORS, PLAIN, unused, n, T, n, unused
+        lapack.gees(*problem, values, Z, n, work, size, at(values, n), unused, info)
 
     return complex_ if isinstance(T.dtype, types.Complex) else real
 

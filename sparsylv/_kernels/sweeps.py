@@ -27,9 +27,8 @@ def pack(
         for strip in range(strips):
             target, start = at(x, (strip * n + i) * width), strip * width
             if column + start + width <= k and not transposed:
-                store(
-                    target, 0, plus(zero_of(span, source), scale[i], load_of(span, source, start))
-                )
+                lane = plus(zero_of(span, source), scale[i], load_of(span, source, start))
+                store(target, 0, lane)
             else:
                 for j in range(width):
                     inside = column + start + j < k

@@ -53,9 +53,8 @@ def mixed_rows(block: Array, small: Array, batch: Array, out: Array) -> None:
         for i in range(height * stride):
             sums[i] = 0.0
         shape = height, width + -width % SIDE, depth
-        add_product(
-            sums, stride, 1.0, at(block, top * depth), depth, 1, at(small, 0), stride, shape
-        )
+        rows = at(block, top * depth)
+        add_product(sums, stride, 1.0, rows, depth, 1, at(small, 0), stride, shape)
         for i in range(height):
             source, target = at(sums, i * stride), at(out, (top + i) * width)
             for j in range(width):

@@ -18,6 +18,7 @@ from .leaf import LEAF, SCRATCH, joined, solve_leaf
 TASKS = 512  # room for the stack, at up to eight tasks a halving
 
 SOLVE, SOLVE_HERMITIAN, UPDATE, _MIRROR = range(4)
+Ranges = tuple[int, int, int, int]
 
 
 @kernel
@@ -47,7 +48,7 @@ def back_substitute(
         top -= 9
         task = at(stack, top)
         kind, i0, i1, j0, j1 = task[0], task[1], task[2], task[3], task[4]
-        solve, update = zero + SOLVE, zero + UPDATE
+        solve, update, none = zero + SOLVE, zero + UPDATE, (zero, zero, zero, zero)
         if kind == UPDATE:
             _subtract(u, A, P, Y, task, at(work, SCRATCH))
             _subtract(v, E, R, Y, task, at(work, SCRATCH))
@@ -65,45 +66,33 @@ def back_substitute(
         elif kind == SOLVE_HERMITIAN:  # tasks run in the reverse of the order they are pushed in
             h = (i0 + i1) // 2
             h += joined(A, h)
-            top = _push(stack, top, kind, i0, h, i0, h, zero, zero, zero, zero)
-            top = _push(stack, top, update, i0, h, i0, h, h, i1, h, i1)
-            top = _push(stack, top, update, i0, h, i0, h, h, i1, i0, h)
-            top = _push(stack, top, update, i0, h, i0, h, i0, h, h, i1)
-            top = _push(stack, top, zero + _MIRROR, i0, h, h, i1, zero, zero, zero, zero)
-            top = _push(stack, top, solve, i0, h, h, i1, zero, zero, zero, zero)
-            top = _push(stack, top, update, i0, h, h, i1, h, i1, h, i1)
-            top = _push(stack, top, kind, h, i1, h, i1, zero, zero, zero, zero)
+            top = _push(stack, top, kind, (i0, h, i0, h), none)
+            top = _push(stack, top, update, (i0, h, i0, h), (h, i1, h, i1))
+            top = _push(stack, top, update, (i0, h, i0, h), (h, i1, i0, h))
+            top = _push(stack, top, update, (i0, h, i0, h), (i0, h, h, i1))
+            top = _push(stack, top, zero + _MIRROR, (i0, h, h, i1), none)
+            top = _push(stack, top, solve, (i0, h, h, i1), none)
+            top = _push(stack, top, update, (i0, h, h, i1), (h, i1, h, i1))
+            top = _push(stack, top, kind, (h, i1, h, i1), none)
         elif i1 - i0 >= j1 - j0:
             h = (i0 + i1) // 2
             h += joined(A, h)
-            top = _push(stack, top, solve, i0, h, j0, j1, zero, zero, zero, zero)
-            top = _push(stack, top, update, i0, h, j0, j1, h, i1, j0, j1)
-            top = _push(stack, top, solve, h, i1, j0, j1, zero, zero, zero, zero)
+            top = _push(stack, top, solve, (i0, h, j0, j1), none)
+            top = _push(stack, top, update, (i0, h, j0, j1), (h, i1, j0, j1))
+            top = _push(stack, top, solve, (h, i1, j0, j1), none)
         else:
             h = (j0 + j1) // 2
             h += joined(P, h) or joined(R, h)
-            top = _push(stack, top, solve, i0, i1, j0, h, zero, zero, zero, zero)
-            top = _push(stack, top, update, i0, i1, j0, h, i0, i1, h, j1)
-            top = _push(stack, top, solve, i0, i1, h, j1, zero, zero, zero, zero)
+            top = _push(stack, top, solve, (i0, i1, j0, h), none)
+            top = _push(stack, top, update, (i0, i1, j0, h), (i0, i1, h, j1))
+            top = _push(stack, top, solve, (i0, i1, h, j1), none)
 
 
 @helper
-def _push(
-    stack: Pointer,
-    top: int,
-    kind: int,
-    i0: int,
-    i1: int,
-    j0: int,
-    j1: int,
-    k0: int,
-    k1: int,
-    l0: int,
-    l1: int,
-) -> int:
+def _push(stack: Pointer, top: int, kind: int, target: Ranges, known: Ranges) -> int:
     task = at(stack, top)
-    task[0], task[1], task[2], task[3], task[4] = kind, i0, i1, j0, j1
-    task[5], task[6], task[7], task[8] = k0, k1, l0, l1
+    task[0], (task[1], task[2], task[3], task[4]) = kind, target
+    task[5], task[6], task[7], task[8] = known
     return top + 9
 
 

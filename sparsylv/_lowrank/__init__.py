@@ -1,5 +1,3 @@
 """Matrices held as factors, and the tall blocks that they are made of."""
 
 from .factored import LowRank
-
-__all__ = ["LowRank"]

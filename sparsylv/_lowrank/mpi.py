@@ -95,7 +95,6 @@ class PetscMatrix(Distributed):
 
     @classmethod
     def of(cls, mat: Any, name: str) -> "PetscMatrix":
-        """The user's matrix, checked."""
         if not isinstance(mat, PETSc.Mat) or not mat:
             raise TypeError(f"{name} must be a created PETSc.Mat, not {type(mat).__name__}")
         comm, (m, n) = mat.getComm().tompi4py(), mat.getSize()
@@ -149,10 +148,8 @@ class PetscMatrix(Distributed):
             patterns, known = PETSc.Mat.Structure, other in self._alike
             total.axpy(b, other.mat, patterns.SAME if known else patterns.DIFFERENT)
             if not known:  # merging patterns takes several times as long as the sum itself
-                counts = {
-                    M.getInfo(M.InfoType.GLOBAL_SUM)["nz_used"]
-                    for M in (self.mat, other.mat, total)
-                }
+                three = self.mat, other.mat, total
+                counts = {M.getInfo(M.InfoType.GLOBAL_SUM)["nz_used"] for M in three}
                 self._alike |= {other} if len(counts) == 1 else set()
         return PetscMatrix(total, self.space)
 

@@ -23,7 +23,6 @@ _WIDEST = 700  # columns; the kernels pass over their whole square result for ea
 
 
 def chunks(rows: range, length: int = CHUNK) -> list[slice]:
-    """The range in pieces."""
     return [slice(start, min(start + length, rows.stop)) for start in rows[::length]]
 
 
@@ -39,7 +38,6 @@ def write_rows(product: Product, begin: int, out: np.ndarray, column: int = 0) -
 
 
 def rows_of(product: Product, rows: slice) -> np.ndarray:
-    """Some rows of the product."""
     M, block = product
     if M is None:
         return block[rows]
@@ -49,7 +47,6 @@ def rows_of(product: Product, rows: slice) -> np.ndarray:
 
 
 def width_of(products: Sequence[Product]) -> int:
-    """The number of columns in all."""
     return sum(block.shape[1] for _, block in products)
 
 
@@ -117,10 +114,8 @@ def quick_triangle(products: Sequence[Product], rows: range) -> np.ndarray:
 
 def is_moderate(R: np.ndarray) -> bool:
     """Whether each column can be squared, which the kernel does without LAPACK's scaling."""
-    sizes = abs(R).max(axis=0, initial=0)
-    return bool(
-        ((sizes > 1e20 * reductions.NEGLIGIBLE) & (sizes < 1 / reductions.NEGLIGIBLE)).all()
-    )
+    sizes, tiny = abs(R).max(axis=0, initial=0), reductions.NEGLIGIBLE
+    return bool(((sizes > 1e20 * tiny) & (sizes < 1 / tiny)).all())
 
 
 def triangle(products: Sequence[Product], rows: range) -> np.ndarray:

@@ -36,11 +36,8 @@ def _ready(M: Matrix, block: np.ndarray) -> Product:
     if M is None:
         return None, double(block)
     if not sp.issparse(M):
-        product = (
-            M @ block
-            if block.shape[1]
-            else np.zeros((len(block) if isinstance(M, Distributed) else M.shape[0], 0))
-        )
+        rows = len(block) if isinstance(M, Distributed) else M.shape[0]
+        product = M @ block if block.shape[1] else np.zeros((rows, 0))
         return None, double(np.asarray(product))
     M = double(M.tocsr())
     return M, np.require(block, np.result_type(M.dtype, block.dtype), ["C", "W"])

@@ -41,12 +41,8 @@ def directions(left: np.ndarray, D: np.ndarray, right: np.ndarray | None) -> Dir
     W, sizes, Yh = svd(left @ D @ adjoint(right))
     count = np.count_nonzero(sizes)
     root = np.sqrt(sizes[:count])
-    return Directions(
-        D @ adjoint(Yh[:count] @ right) / root,
-        adjoint(left @ D) @ W[:, :count] / root,
-        np.ones(count),
-        sizes[:count],
-    )
+    down, across = D @ adjoint(Yh[:count] @ right), adjoint(left @ D) @ W[:, :count]
+    return Directions(down / root, across / root, np.ones(count), sizes[:count])
 
 
 def core_times(D: np.ndarray, M: np.ndarray) -> np.ndarray:

@@ -25,17 +25,9 @@ def shifted(side: Side, shift: complex) -> tuple[Matrix, bool]:
 
 
 class Factor:
-    """Solves with one matrix.
+    """Solves with one matrix. `dtype` is also that of the blocks that `solve` takes."""
 
-    Attributes
-    ----------
-    dtype : numpy.dtype
-        Of the matrix, and of the blocks that `solve` takes.
-    definite : int
-        +1 or −1 if the matrix is Hermitian definite with that sign, else 0. A factorization
-        proves it; other solvers go by appearances.
-    """
-
+    # The sign of a Hermitian definite matrix. A factorization proves it; others go by appearances.
     definite = 0
 
     def __init__(self, matrix: Any) -> None:

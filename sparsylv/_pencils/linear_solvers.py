@@ -17,9 +17,8 @@ class LinearSolvers:
         self.choices = tuple(given) if self.paired else (given, given)
         for choice in self.choices:
             if isinstance(choice, str) and choice not in _NAMES:
-                raise ValueError(
-                    f"linear_solver must be one of {', '.join(_NAMES)}, not {choice!r}"
-                )
+                names = ", ".join(_NAMES)
+                raise ValueError(f"linear_solver must be one of {names}, not {choice!r}")
             known = isinstance(choice, str | Direct | AMG | KSP) or callable(choice)
             if isinstance(choice, type) or not known:
                 raise TypeError(
@@ -29,8 +28,7 @@ class LinearSolvers:
         self.automatic = given == "auto"
         self.supplied = any(map(callable, self.choices))  # by the user's own code
         self.one_sided = self.supplied and not self.paired
-        # Whether it would serve other matrices just as well.
-        self.portable = all(isinstance(choice, str | Direct) for choice in self.choices)
+        self.portable = all(isinstance(c, str | Direct) for c in self.choices)  # to other matrices
 
     def for_adjoint(self, hermitian: bool) -> Any:
         """The choice for (Aᴴ, Eᴴ) of a Lyapunov equation, which is the second of a pair."""

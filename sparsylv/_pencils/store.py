@@ -55,7 +55,6 @@ class FactorStore:
         return long and columns <= WIDTH and workers() > 1
 
     def factor(self, shift: complex) -> Factor:
-        """The factor that serves a shift."""
         self.hold([shift])
         return self._factors[self._key(shift)]
 
@@ -87,12 +86,10 @@ class FactorStore:
             self.backend.memory = min(self.backend.memory, (max(2, workers()) + 0.5) * each)
 
     def release(self) -> None:
-        """Free them all."""
         self._factors.clear()
         self.backend.collect()
 
     def holds(self, shift: complex) -> bool:
-        """Whether a solve with this shift needs no new factor."""
         return self._key(shift) in self._factors
 
     def held(self) -> list[complex]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._base.errors import AccuracyWarning, warn
+from .._base.errors import warn
 from .._base.inputs import as_array, as_count, as_tolerance
 from .._base.matrices import adjoint, frobenius, noise
 from .._equations import DiscreteLyapunov, Lyapunov, TwoTerm
@@ -76,7 +76,7 @@ class _System:
         try:
             Q = gramian(dual, dual_options(self.primal, options), quiet=True)
         except (LinAlgError, MemoryError) as error:  # as for an unstable mode that B misses
-            warn(AccuracyWarning(f"no second Gramian confirms the result: {error}"))
+            warn(f"no second Gramian confirms the result: {error}")
             return P
         found = resolved(self.primal, dual, P, Q, options)
         warn_if_unresolved(found, options)
@@ -221,10 +221,8 @@ def balanced_truncation(
     unresolved = _MARGIN * float(error * values.max(initial=0.0)) * (wanted < len(S))
     if max_error is not None and max_error < unresolved:
         warn(
-            AccuracyWarning(
-                f"max_error = {max_error:.1e} may be missed, since the Gramians resolve the "
-                f"response to about {unresolved:.1e} only; lower tol"
-            )
+            f"max_error = {max_error:.1e} may be missed, since the Gramians resolve the "
+            f"response to about {unresolved:.1e} only; lower tol"
         )
     root = np.sqrt(values[:wanted])
     V, W = S @ (adjoint(Vh[:wanted]) / root), R @ (U[:, :wanted] / root)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._base.balancing import powers_of_two
-from .._base.errors import AccuracyWarning, warn
+from .._base.errors import warn
 from .._base.machine import serial_blas
-from .._base.matrices import adjoint, frobenius, normalised
+from .._base.matrices import adjoint, double, frobenius, normalised
 from .._base.options import default_tolerance
 from .._equations import TwoTerm
 from .._equations.normal_form import TwoTerms
@@ -57,11 +57,9 @@ def warn_if_unresolved(found: Gramians, options: dict[str, Any]) -> None:
     """For results that describe the response, and not the Gramians themselves."""
     if not found.error <= _allowed(found, options):
         warn(
-            AccuracyWarning(
-                f"the Gramians resolve the response from B to C to {found.error:.0e} only. It is "
-                "zero, or tiny beside them as with badly scaled states or penalty terms in B; in "
-                "that case lower tol, or rescale the model"
-            )
+            f"the Gramians resolve the response from B to C to {found.error:.0e} only. It is "
+            "zero, or tiny beside them as with badly scaled states or penalty terms in B; in "
+            "that case lower tol, or rescale the model"
         )
 
 
@@ -93,10 +91,8 @@ def _gap(like: TwoTerms, a: np.ndarray, e: np.ndarray, b: np.ndarray) -> float:
 
 def _weighted(equation: TwoTerm, other: LowRank, options: dict[str, Any]) -> LowRank:
     """The Gramian, with each row of the residual also weighted by the other Gramian's diagonal."""
-    seen, source = (
-        np.linalg.norm(normalised(M)[0].astype(np.promote_types(M.dtype, float)), axis=1)
-        for M in (other.factor(), equation._rhs.U)
-    )
+    factors = other.factor(), equation._rhs.U
+    seen, source = (np.linalg.norm(double(normalised(M)[0]), axis=1) for M in factors)
     even = frobenius(seen * source) / frobenius(source)
     weights = powers_of_two(seen + max(even, 1e-30 * seen.max(), 1e-300))
     scales = Scales(weights, weights)  # on both sides, which keeps a pencil Hermitian

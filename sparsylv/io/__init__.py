@@ -33,13 +33,9 @@ def _matrices(path: Path, delimiter: str | None, decimal: str | None) -> dict[st
         raise ValueError(
             f"delimiter must be one character, and not the decimal mark: {delimiter!r}"
         )
-    return {
-        name: value
-        for name, value in contents(path, delimiter, decimal).items()
-        if (sp.issparse(value) or isinstance(value, np.ndarray))
-        and value.dtype.kind in "biufc"
-        and value.ndim <= 2
-    }
+    found = contents(path, delimiter, decimal).items()
+    arrays = {name: M for name, M in found if sp.issparse(M) or isinstance(M, np.ndarray)}
+    return {name: M for name, M in arrays.items() if M.dtype.kind in "biufc" and M.ndim <= 2}
 
 
 def _as_float(value: Any, name: str) -> Any:
@@ -71,9 +67,8 @@ def read_matrix(
         name = next(iter(found))
     if name not in found:
         held = ", ".join(key or "one matrix with no name" for key in found) or "no matrix"
-        raise ValueError(
-            f"{path} holds {held}; " + (f"there is no {name!r}" if name else "name one")
-        )
+        advice = f"there is no {name!r}" if name else "name one"
+        raise ValueError(f"{path} holds {held}; {advice}")
     return _as_float(found[name], f"{name or 'the matrix'} in {path}")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+_EMPTY = np.zeros(0)
 _DAMAGE = (
     *(OSError, EOFError, IndexError, KeyError, OverflowError, TypeError, ValueError),
     *(zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError),
@@ -29,7 +30,6 @@ def _reading(kind: str) -> Iterator[None]:
 
 
 def read_npy(stream: IO[bytes]) -> np.ndarray:
-    """The one array of an .npy file."""
     with _reading(".npy"):
         return np.asarray(np.load(stream, allow_pickle=False))
 
@@ -91,10 +91,7 @@ def read_hdf5(stream: IO[bytes]) -> dict[str, Any]:
                 continue
             if "MATLAB_sparse" in node.attrs:
                 starts = numbers(node["jc"]).ravel().astype(np.int64)
-                parts = [
-                    numbers(node[key]).ravel() if key in node else np.zeros(0)
-                    for key in ("data", "ir")
-                ]
+                parts = [numbers(node[k]).ravel() if k in node else _EMPTY for k in ("data", "ir")]
                 shape = int(node.attrs["MATLAB_sparse"]), len(starts) - 1
                 matrix = sp.csc_array((parts[0], parts[1].astype(np.int64), starts), shape)
                 yield prefix + name, _checked(matrix)

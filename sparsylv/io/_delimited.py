@@ -10,6 +10,9 @@ from ._text import plain_exponents, require_whole_last_number
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
+_NUMERIC = re.compile(r"\(?[-+]?(\d|[.,]\d|nan|inf)[\d.,eEdDqQijnaf+\- ')]*", re.IGNORECASE)
+# A line that is no comment, and holds more than delimiters.
+_CONTENT = re.compile(r"(?!\s*(#(?!N/A|[A-Z/0]+[!?])|%|//))[\s,;\"|]*[^\s,;\"|]")
 _MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?"}
 
 
@@ -20,12 +23,7 @@ class _Row(NamedTuple):
 
 def read(text: str, delimiter: str | None, decimal: str | None) -> np.ndarray:
     """Titles, a header row, row labels, comments and blank lines are passed over."""
-    lines = [
-        (n, line) for n, line in enumerate(text.split("\n"), 1) if re.search(r"[^\s,;\"|]", line)
-    ]
-    lines = [
-        (n, line) for n, line in lines if not re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)", line)
-    ]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if _CONTENT.match(line)]
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
         delimiter, lines = delimiter or hint[1], lines[1:]
     if not lines:
@@ -73,9 +71,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _looks_numeric(cell: str) -> bool:
-    return bool(
-        re.fullmatch(r"\(?[-+]?(\d|[.,]\d|nan|inf)[\d.,eEdDqQijnaf+\- ')]*", cell, re.IGNORECASE)
-    )
+    return bool(_NUMERIC.fullmatch(cell))
 
 
 def _body(rows: list[_Row], delimiter: str) -> list[_Row]:
@@ -83,24 +79,19 @@ def _body(rows: list[_Row], delimiter: str) -> list[_Row]:
 
     def is_heading(row: _Row) -> bool:
         filled = [cell for cell in row.cells if cell]
-        words = [
-            cell for cell in filled if not _looks_numeric(cell) and cell.lower() not in _MISSING
-        ]
+        words = [c for c in filled if not _looks_numeric(c) and c.lower() not in _MISSING]
         differs = len(filled) != sum(map(bool, rows[-1].cells))
-        return bool(words) and (
-            not any(map(_looks_numeric, filled)) or (differs and words[0] == filled[0])
-        )
+        only_words = not any(map(_looks_numeric, filled))
+        return bool(words) and (only_words or (differs and words[0] == filled[0]))
 
     start = next((k for k, row in enumerate(rows) if not is_heading(row)), None)
     if start is None:
-        raise ValueError(
-            f"it holds no numbers; line {rows[0].line} is {delimiter.join(rows[0].cells)[:60]!r}"
-        )
+        first = delimiter.join(rows[0].cells)[:60]
+        raise ValueError(f"it holds no numbers; line {rows[0].line} is {first!r}")
     header, rows = rows[start - 1] if start else None, rows[start:]
     if len(rows) > 1 and not rows[0].cells[0] and all(row.cells[0] for row in rows[1:]):
-        numbered = rows[0].cells[1:] in [
-            [*map(str, range(k, len(rows[0].cells) - 1 + k))] for k in (0, 1)
-        ]
+        labels = rows[0].cells[1:]
+        numbered = labels in [[*map(str, range(k, len(labels) + k))] for k in (0, 1)]
         header, rows = (rows[0], rows[1:]) if numbered else (header, rows)
     width = max(len(row.cells) for row in rows)
     used = [k for k in range(width) if any(k < len(row.cells) and row.cells[k] for row in rows)]
@@ -144,9 +135,7 @@ def _value(row: _Row, k: int, decimal: str) -> complex:
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{decimal}]\d*)?", cell):
         cell = re.sub(f"[{group} ']", "", cell)
     try:
-        bracketed = cell.startswith("(") and not cell.endswith(
-            ("i)", "j)")
-        )  # an accountant's minus
+        bracketed = cell[:1] == "(" and cell[-2:] not in ("i)", "j)")  # an accountant's minus
         if group in cell or "_" in cell or bracketed:
             raise ValueError
         plain = plain_exponents(cell.replace(decimal, "."))

@@ -39,9 +39,8 @@ def read(text: str) -> Any:
     if symmetry != "general" and m != n:
         raise ValueError(f"it declares a {symmetry} matrix of size {m} × {n}")
     skew = symmetry == "skew-symmetric"
-    count = (
-        declared[0] if sparse else m * n if symmetry == "general" else n * (n + 1) // 2 - skew * n
-    )
+    stored = m * n if symmetry == "general" else n * (n + 1) // 2 - skew * n
+    count = declared[0] if sparse else stored
     width, body = per_value + 2 * sparse, text[line.end() :]
     if 2 * count * width > len(body) + 1 or 16 * max(m, n) > memory():
         raise ValueError(

@@ -19,9 +19,8 @@ def contents(
     """Everything in a file by name. A format with one nameless matrix gives the name ""."""
     try:
         with path.open("rb") as stream:
-            return _read(
-                stream if stream.seekable() else io.BytesIO(stream.read()), delimiter, decimal
-            )
+            source = stream if stream.seekable() else io.BytesIO(stream.read())
+            return _read(source, delimiter, decimal)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
 
@@ -41,11 +40,8 @@ def _read(stream: IO[bytes], delimiter: str | None, decimal: str | None) -> dict
         return binary.read_hdf5(stream)
     if start.startswith(b"\x89HDF"):
         raise ValueError("it is HDF5 but not MATLAB's, so the order of its axes is unknown")
-    if (
-        start.startswith(b"MATLAB 5.0")
-        or start[124:] in (b"\0\1IM", b"\1\0MI")
-        or _is_version_4(start)
-    ):
+    version_5 = start.startswith(b"MATLAB 5.0") or start[124:] in (b"\0\1IM", b"\1\0MI")
+    if version_5 or _is_version_4(start):
         return binary.read_mat(stream)
     text = decode(stream.read())
     if matrix_market.BANNER.match(text):

@@ -23,6 +23,8 @@ from ._reading import contents
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat", ".mtx")
+_FACTS: dict[str, Any] = {"residual": float, "method": str, "iterations": int}
+_FACTS |= {"history": tuple, "timings": dict, "notes": tuple}
 _COMMENT = "sparsylv "
 
 
@@ -68,20 +70,11 @@ def save(path: Path, solution: Solution) -> list[Path]:
     if not path.parent.exists():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
     arrays = _arrays(solution.X)
-    record = json.dumps(
-        {
-            "format_version": FORMAT_VERSION,
-            "id": secrets.token_hex(8),
-            "arrays": {name: [list(M.shape), M.dtype.name] for name, M in arrays.items()},
-            "residual": solution.residual,
-            "method": solution.method,
-            "iterations": solution.iterations,
-            "history": solution.history,
-            "timings": solution.timings,
-            "notes": solution.notes,
-            "shifts": [[s.real, s.imag, t.real, t.imag] for s, t in solution.shifts],
-        }
-    )
+    facts: dict[str, Any] = {"format_version": FORMAT_VERSION, "id": secrets.token_hex(8)}
+    facts["arrays"] = {name: [list(M.shape), M.dtype.name] for name, M in arrays.items()}
+    facts |= {name: getattr(solution, name) for name in _FACTS}
+    facts["shifts"] = [[s.real, s.imag, t.real, t.imag] for s, t in solution.shifts]
+    record = json.dumps(facts)
     members: dict[str, Any] = {**arrays, "format_version": FORMAT_VERSION, "sparsylv": record}
     members |= {"residual": solution.residual, "method": solution.method}
     writers: dict[Path, Callable[[IO[bytes]], object]]
@@ -100,9 +93,8 @@ def save(path: Path, solution: Solution) -> list[Path]:
 def _write_text(matrix: np.ndarray, record: str, stream: IO[bytes]) -> None:
     """The format allows lines of 1,024 characters, which C readers rely on."""
     matrix = matrix.reshape(len(matrix), -1) if matrix.ndim != 2 else matrix
-    lines = [
-        f"%%MatrixMarket matrix array {'complex' if matrix.dtype.kind == 'c' else 'real'} general"
-    ]
+    field = "complex" if matrix.dtype.kind == "c" else "real"
+    lines = [f"%%MatrixMarket matrix array {field} general"]
     lines += [f"%{_COMMENT}{record[k : k + 900]}|" for k in range(0, len(record), 900)]
     stream.write("\n".join([*lines, "{} {}\n".format(*matrix.shape)]).encode())
     for column in matrix.T:
@@ -117,9 +109,8 @@ def _comment(path: Path) -> str:
         for line in stream:
             if not line.startswith("%"):
                 break
-            pieces += (
-                [line.rstrip()[len(_COMMENT) + 1 : -1]] if line[1:].startswith(_COMMENT) else []
-            )
+            if line[1:].startswith(_COMMENT):
+                pieces.append(line.rstrip()[len(_COMMENT) + 1 : -1])
     return "".join(pieces)
 
 
@@ -140,11 +131,8 @@ def _text_members(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         raise ValueError(f"{found[0]} and {found[1]} are different solutions; remove one")
     text = _comment(found[0] if found else path)
     record, members = _record(text, path), {}
-    base = (
-        path
-        if found[0] != path or "X" in record["arrays"]
-        else path.with_suffix("").with_suffix(path.suffix)
-    )
+    is_part = found[0] == path and "X" not in record["arrays"]
+    base = path.with_suffix("").with_suffix(path.suffix) if is_part else path
     for name in record["arrays"]:
         if _comment(file := part_path(base, name)) != text:
             raise ValueError(f"{file} belongs to another solution than {found[0]}")
@@ -153,7 +141,6 @@ def _text_members(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def load(path: Path) -> Solution:
-    """Read a solution back."""
     if path.suffix.lower() == ".mtx":
         record, members = _text_members(path)
     else:
@@ -165,15 +152,8 @@ def load(path: Path) -> Solution:
             for name, (shape, dtype) in record["arrays"].items()
         }
         X = LowRank(**arrays) if "U" in arrays else arrays.get("X", tuple(arrays.values()))
-        return Solution(
-            X,
-            residual=record["residual"],
-            method=record["method"],
-            iterations=record["iterations"],
-            history=tuple(record["history"]),
-            timings=record["timings"],
-            notes=tuple(record["notes"]),
-            shifts=tuple((complex(a, b), complex(c, d)) for a, b, c, d in record["shifts"]),
-        )
+        facts = {name: kind(record[name]) for name, kind in _FACTS.items()}
+        shifts = tuple((complex(a, b), complex(c, d)) for a, b, c, d in record["shifts"])
+        return Solution(X, shifts=shifts, **facts)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged solution file ({error!r})") from None

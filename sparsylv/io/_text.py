@@ -1,14 +1,8 @@
 """Text as people save it: its encoding, and how its numbers are spelled."""
 
-import codecs
 import re
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_MARKS = [("\ufeff".encode(f"utf-{n}-{end}"), f"utf-{n}") for n in (32, 16) for end in ("le", "be")]
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
     | dict.fromkeys("\ufeff\u200b\x1a", "")

@@ -54,10 +54,8 @@ def _solve_stack(kind: int, inputs: tuple[np.ndarray, ...], dtype: np.dtype) -> 
         length = max(1, int(_TASK / (max(m, n) + 10) ** 3))
         if len(A) == len(B) == 1:  # a task decomposes them once, so few tasks are best
             length = max(length, -(-count // 4))
-        side_by_side(
-            lambda part: solve_batch(kind, A, B, C, picks[part], X[part], doubtful[part]),
-            [slice(start, start + length) for start in range(0, count, length)],
-        )
+        parts = [slice(start, start + length) for start in range(0, count, length)]
+        side_by_side(lambda s: solve_batch(kind, A, B, C, picks[s], X[s], doubtful[s]), parts)
         for k in np.flatnonzero(doubtful):
             index = tuple(map(int, np.unravel_index(k, batch)))
             where = f"batch index {index[0] if len(index) == 1 else index}: "

@@ -33,15 +33,3 @@ __all__ = [
     "Spectral",
     "Structure",
 ]
-
-_BUILT_IN = (
-    BartelsStewart,
-    Spectral,
-    Hammarling,
-    ADI,
-    Smith,
-    RationalKrylov,
-    SparseDense,
-    GMRES,
-    Kronecker,
-)

@@ -23,16 +23,7 @@ from .._iterations.problem import Problem
 from .._pencils.backends.krylov import Map, block_gmres
 from .._pencils.linear_solvers import LinearSolvers
 from ._bartels_stewart import BartelsStewart
-from ._protocol import (
-    LINEAR,
-    LYAPUNOV,
-    SYLVESTER,
-    BaseMethod,
-    Solver,
-    direct_solver,
-    normal_solver,
-    ranked,
-)
+from ._protocol import LINEAR, TWO_TERM, BaseMethod, Solver, direct_solver, normal_solver, ranked
 from ._sparse_dense import SparseDense
 from ._spectral import Spectral
 
@@ -83,7 +74,7 @@ class GMRES(BaseMethod):
             raise TypeError(f"preconditioner must be a function or an operator, not {given!r}")
 
     def _seconds(self, structure: Structure) -> float | str:
-        if structure.kind in LYAPUNOV + SYLVESTER:
+        if structure.kind in TWO_TERM:
             return sweep_estimate(structure, sweeps=75)
         if not (structure.left.square and structure.right.square):
             return "it needs as many equations as unknowns, and square coefficients"

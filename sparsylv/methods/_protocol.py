@@ -15,7 +15,8 @@ from .._equations.structure import Structure
 from .._iterations.problem import Problem, Run
 
 LYAPUNOV, SYLVESTER = ("lyapunov", "discrete-lyapunov"), ("sylvester", "discrete-sylvester")
-LINEAR = (*LYAPUNOV, *SYLVESTER, "multi-term", "linear")  # the kinds that a plugin is offered
+TWO_TERM = LYAPUNOV + SYLVESTER
+LINEAR = (*TWO_TERM, "multi-term", "linear")  # the kinds that a plugin is offered
 
 
 class Method(Protocol):
@@ -64,16 +65,14 @@ def normal_solver(
 
 def direct_solver(equation: TermSum, solve: Callable[[Any, bool], Any], **offers: Any) -> Solver:
     """`normal_solver` for a method that takes no steps."""
-    return normal_solver(
-        equation, lambda C, hermitian, _: solve(C, hermitian), any_form=True, **offers
-    )
+    return normal_solver(equation, lambda C, flag, _: solve(C, flag), any_form=True, **offers)
 
 
 class BaseMethod:
     """A method with its capabilities declared. The front door sees no other kind."""
 
     name: str
-    _kinds: tuple[str, ...] = (*LYAPUNOV, *SYLVESTER)
+    _kinds: tuple[str, ...] = TWO_TERM
     _distributed = False  # whether it runs on PETSc matrices
     _uses_linear_solver = False
     _needs_separation = False  # of the two sides' spectra
@@ -165,7 +164,7 @@ def ranked(methods: Iterable[BaseMethod], structure: Structure) -> list[tuple[Ba
             verdict = bid(method, structure)
         except Exception as error:
             verdict = f"the estimate of method {method.name!r} failed: {error!r}"
-            warn(RuntimeWarning(verdict))
+            warn(verdict, RuntimeWarning)
         if not isinstance(verdict, str):
             verdict = method._only_by_name(structure) or verdict
         verdicts.append((method, verdict))

@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -193,3 +195,29 @@ def test_pymor_uses_our_solver(rng, factored, discrete):
     assert BTReductor(ours).reduce(6).h2_norm() == pytest.approx(
         BTReductor(theirs).reduce(6).h2_norm()
     )
+
+
+def test_a_users_operator_is_called_from_one_thread():
+    (A, E, B), threads = sv.gallery.heat2d(12), set()
+
+    def apply(x):
+        threads.add(threading.get_ident())
+        return A @ x
+
+    operator = sp.linalg.LinearOperator(A.shape, apply, apply, apply, float, apply)
+    P, _ = control.gramians(operator, B, B.T, E=E, method="adi", tol=1e-8)
+    assert distance(P, lyapunov_by_scipy(A, E, B @ B.T)) < 1e-6
+    assert threads == {threading.get_ident()}
+
+
+def test_naming_auto_changes_nothing(rng):
+    A, B, C, E = system(rng, "flow", 7, False)
+    plain = control.hankel_singular_values(A, B, C, E=E)
+    assert np.array_equal(control.hankel_singular_values(A, B, C, E=E, method="auto"), plain)
+
+
+def test_a_cross_check_that_cannot_be_made_is_reported():
+    A, b = sp.diags_array(np.append(-np.arange(1.0, 50), [-1, 3])), np.append(np.ones(49), [0, 0])
+    A = A + sp.eye_array(51, k=1) * 1e-3 * (np.arange(51) > 49)
+    with pytest.warns(sv.AccuracyWarning, match="no second Gramian"):
+        control.h2_norm(A, b, np.ones(51), method="adi")

@@ -19,7 +19,10 @@ from reference import (
 import sparsylv as sv
 from sparsylv import gallery
 from sparsylv._iterations import adi
-from sparsylv.methods import ADI, Direct, RationalKrylov
+from sparsylv._iterations.problem import Problem
+from sparsylv._pencils.build import Workload
+from sparsylv._pencils.pencil import Pencil
+from sparsylv.methods import ADI, Direct, RationalKrylov, _adi
 
 ITERATIVE = ["adi", "rational-krylov"]
 
@@ -196,3 +199,22 @@ def test_published_hankel_singular_values(data, name):
     published = published[published > 1e-4 * published[0]]
     values = np.linalg.svd(Q.T @ P, compute_uv=False)
     np.testing.assert_allclose(values[: len(published)], published, rtol=1e-6)
+
+
+def test_the_core_runs_on_a_wrapped_pencil(rng):
+    class Confined(Pencil):
+        """Sees only the first of two uncoupled parts."""
+
+        def __init__(self, inner):
+            vars(self).update(vars(inner))
+
+        def project(self, block):
+            return block * (np.arange(len(block)) < 100)[:, None]
+
+    (A, E, _), B = gallery.heat2d(10), rng.standard_normal((200, 2))
+    equation = sv.Lyapunov(sp.block_diag([A, A]), sv.LowRank(B), E=sp.block_diag([E, E]))
+    problem = Problem.of(equation, sv.methods.Options(1e-10, None, "auto", False), Workload())
+    problem.transform.pencils = (Confined(problem.transform.pencils[0]),) * 2
+    X = problem.scheduled(1e-10, 2, None).solve(_adi._run, -equation.Q, lambda *_: None).toarray()
+    assert not X[100:].any()
+    assert distance(X[:100, :100], lyapunov_by_scipy(A, E, B[:100] @ B[:100].T)) < 1e-8

@@ -109,10 +109,8 @@ class Planner:
     def _within_memory(self, poles: list[Poles], cycles: float) -> list[Poles]:
         """Steps commute, so poles that cannot all be held take their turns group by group."""
         size = len(poles)
-        while size > 1 and not all(
-            store.fits(step[side] for step in poles[:size])
-            for side, store in enumerate(self.stores)
-        ):
+        sides = list(zip(self.stores, zip(*poles, strict=True), strict=True))
+        while size > 1 and not all(store.fits(own[:size]) for store, own in sides):
             size -= 1
         rounds = math.ceil(cycles if size == len(poles) else cycles - _SHORT)
         groups = (poles[start : start + size] for start in range(0, len(poles), size))
@@ -129,10 +127,8 @@ class Planner:
         models = self._cleaned(models[0]), self._cleaned(models[1])
         s, t, i, j = self._candidates(models, real)
         double = real & ((s[i].imag != 0) | (t[j].imag != 0))
-        factors = (
-            _shrinkage(models[0], s[i], t[j], double),
-            _shrinkage(models[1], t[j], s[i], double),
-        )
+        left, right = models
+        factors = _shrinkage(left, s[i], t[j], double), _shrinkage(right, t[j], s[i], double)
         (new_s, run_s), (new_t, run_t) = self._costs(0, s, columns), self._costs(1, t, columns)
         # A double step takes two solves with a real pole, and one with a complex pole.
         running = sum(
@@ -184,9 +180,8 @@ class Planner:
                 exact = exact.real + 1j * abs(exact.imag)
             poles += [*exact.tolist(), *nearest.tolist()]
         usable = [pole for pole in dict.fromkeys(poles) if pole.real * self.half_plane >= 0]
-        return np.array(
-            [pole for pole in usable if pole.real or not self.shared] or [-1.0], complex
-        )
+        usable = [pole for pole in usable if pole.real or not self.shared]
+        return np.array(usable or [-1.0], complex)
 
 
 def _scalar(pole: np.complex128) -> complex:

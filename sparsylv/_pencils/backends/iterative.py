@@ -1,5 +1,7 @@
 """Shifted solves by CG or GMRES, and the back end for operators that come with no solver."""
 
+from functools import partial
+
 import numpy as np
 
 from ..._base.errors import InnerSolveError, number
@@ -16,38 +18,23 @@ _FINEST = 1e-14
 
 
 class IterativeFactor(Factor):
-    """Solves with one matrix by iteration.
-
-    Attributes
-    ----------
-    steps : int
-        Those of the last solve.
-    """
+    """Solves with one matrix by iteration."""
 
     def __init__(
-        self,
-        matrix: Matrix,
-        hermitian: bool,
-        precondition: Map | None,
-        maxiter: int,
-        failure: str,
+        self, matrix: Matrix, hermitian: bool, precondition: Map | None, maxiter: int, failure: str
     ) -> None:
         super().__init__(matrix)
         self.dtype = common_type(matrix, np.empty(0))
         self.definite = apparent_sign(matrix) if hermitian else 0
         self.precondition, self.maxiter, self.failure = precondition, maxiter, failure
-        self.steps = 0
+        self.steps = 0  # of the last solve
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         size = frobenius(block)
         if not size:
             return np.zeros(block.shape, block.dtype)
-        system = (
-            self._apply,
-            self.precondition,
-            np.divide(block, size, order="C"),
-            max(tol, _FINEST),
-        )
+        rhs = np.divide(block, size, order="C")
+        system = partial(multiply, self.matrix), self.precondition, rhs, max(tol, _FINEST)
         converged = False
         if self.definite:
             x, self.steps, converged = block_cg(*system, self.maxiter)
@@ -59,16 +46,12 @@ class IterativeFactor(Factor):
             raise InnerSolveError(self.failure)
         return x * size
 
-    def _apply(self, block: np.ndarray) -> np.ndarray:
-        return multiply(self.matrix, block)
-
     def is_singular(self) -> bool:
         """Not known beforehand: a solve that does not converge says so."""
         return False
 
 
 def system_name(shift: complex) -> str:
-    """The shifted matrix as messages show it."""
     return "E" if shift == MASS else f"A + σE, σ = {number(shift)}," if shift else "A"
 
 

@@ -28,14 +28,9 @@ def block_cg(
     """(x, steps, converged) for a Hermitian definite operator, of either sign."""
     steps: list[None] = []
     with np.errstate(all="ignore"):
-        x, failed = cg(
-            _on_vectors(apply, rhs),
-            rhs.ravel(),
-            rtol=tol,
-            maxiter=maxiter,
-            M=precondition and _on_vectors(precondition, rhs),
-            callback=lambda _: steps.append(None),
-        )
+        limits = {"rtol": tol, "maxiter": maxiter, "callback": lambda _: steps.append(None)}
+        M = precondition and _on_vectors(precondition, rhs)
+        x, failed = cg(_on_vectors(apply, rhs), rhs.ravel(), M=M, **limits)
     return x.reshape(rhs.shape), len(steps), not failed and bool(np.isfinite(x).all())
 
 

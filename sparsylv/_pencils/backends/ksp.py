@@ -47,9 +47,8 @@ class KSPBackend(Backend):
         A, E = self.side._matrices
         if not (self.exact or PETSc.Options(self.prefix).hasName("pc_type")):
             coupling = math.copysign(shift.imag, shift.real)
-            inner, sign = self._ksp(
-                *shifted(self.side, shift.real + coupling), shift.real + coupling
-            )
+            real = shift.real + coupling
+            inner, sign = self._ksp(*shifted(self.side, real), real)
             outer = RealForm(A, E, shift.real, coupling, inner, sign).ksp(f"{self.prefix}complex_")
             if _converges(outer, A.space.probe(2).ravel()):
                 return _ComplexFactor(outer, A, shift, coupling != shift.imag)

@@ -62,9 +62,8 @@ def assembled_real_form(A: PetscMatrix, E: PetscMatrix | None, shift: complex) -
         total = total + sp.csr_array(sp.kron(rows, block, format="csr"))
     total.sort_indices()
     pattern = (part.astype(PETSc.IntType) for part in (total.indptr, total.indices))
-    mat = PETSc.Mat().createAIJ(
-        (total.shape,) * 2, csr=(*pattern, total.data), comm=A.mat.getComm()
-    )
+    csr = *pattern, total.data
+    mat = PETSc.Mat().createAIJ((total.shape,) * 2, csr=csr, comm=A.mat.getComm())
     return PetscMatrix.of(mat, "the real form")
 
 
@@ -114,7 +113,6 @@ class RealForm:
     def apply(self, pc: Any, source: Any, target: Any) -> None:
         f, g = source.array_r[::2], source.array_r[1::2]
         both = self.sign * self._through(self.inner.getPC().apply, f + g)
-        y = self.sign * self._through(
-            self.inner.getPC().apply, g - self.coupling * self._mass(both)
-        )
+        rest = g - self.coupling * self._mass(both)
+        y = self.sign * self._through(self.inner.getPC().apply, rest)
         target.array[:] = np.ravel([both - y, y], "F")

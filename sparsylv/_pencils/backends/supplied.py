@@ -37,9 +37,8 @@ class SuppliedBackend(Backend):
             error.add_note(f"raised by linear_solver(alpha, beta) for {tuple(weights.tolist())}")
             raise
         if not callable(solve):
-            raise TypeError(
-                f"linear_solver(alpha, beta) must return a function, not {type(solve).__name__}"
-            )
+            kind = type(solve).__name__
+            raise TypeError(f"linear_solver(alpha, beta) must return a function, not {kind}")
         return _Supplied(*shifted(self.side, shift), solve, self.faults)
 
 

@@ -56,7 +56,6 @@ class Analysis:
 
 
 def inverse(permutation: np.ndarray) -> np.ndarray:
-    """The inverse of a permutation."""
     result = np.empty(len(permutation), np.int64)
     result[permutation] = np.arange(len(permutation))
     return result

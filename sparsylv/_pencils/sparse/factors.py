@@ -37,15 +37,9 @@ class Multifrontal(Factor):
         self.scales, self.pivots = scales[fronts.order], np.arange(n)
         self.L = np.zeros(analysis.entries, self.dtype)
         self.U = self.L if sign else np.zeros(analysis.entries, self.dtype)
-        arguments = (
-            *((M.indptr, M.indices, M.data) for M in (columns, rows)),
-            bool(sign),
-            self.L,
-            self.U,
-            self.pivots,
-            np.empty(analysis.stack, self.dtype),
-            np.empty(2 * n + 1, np.int32),
-        )
+        given = ((M.indptr, M.indices, M.data) for M in (columns, rows))
+        work = np.empty(analysis.stack, self.dtype), np.empty(2 * n + 1, np.int32)
+        arguments = *given, bool(sign), self.L, self.U, self.pivots, *work
         for begin, end in pairwise(analysis.stretches):
             stop_if_abandoned()
             if not multifrontal.factor(fronts, begin, end, *arguments):
@@ -81,15 +75,8 @@ class Multifrontal(Factor):
         def sweep(strip: int) -> None:
             x = np.empty((min(together, strips - strip), n, width), self.dtype)
             work = np.empty(width * self.analysis.largest_front, self.dtype)
-            sweeps.pack(
-                span,
-                block.T if transposed else block,
-                transposed,
-                fronts.order,
-                scales,
-                strip * width,
-                x,
-            )
+            source = block.T if transposed else block
+            sweeps.pack(span, source, transposed, fronts.order, scales, strip * width, x)
             sweeps.forward(span, fronts, *down, x, work)
             if conjugate:
                 np.conjugate(x, out=x)

@@ -1,0 +1,100 @@
+"""Each cost of `sparsylv._base.costs` beside the seconds that its operation takes here.
+
+Only ratios between the costs matter. So a rate is due for a change when its row's factor stands
+far from the median of all rows; divide the rate by the last column.
+"""
+
+from functools import partial
+from statistics import geometric_mean, median
+
+import numpy as np
+import scipy.linalg
+from timing import header, row, timed
+
+import sparsylv as sv
+from sparsylv._base import costs
+from sparsylv._dense import doubling, eigen_solver, forms, gramian, schur_solver
+from sparsylv._iterations.adi_sweeps import Sweeps
+from sparsylv._iterations.limits import sweep_workload
+from sparsylv._iterations.problem import Problem
+from sparsylv._lowrank.either import factored
+from sparsylv._lowrank.tall import Space
+from sparsylv._pencils.backends import amg, direct, krylov
+from sparsylv._pencils.sparse import ordering
+
+random = np.random.default_rng(0).standard_normal
+
+
+def dense(n):
+    """(name, nominal seconds, the operation), as from the functions below."""
+    A = random((n, n)) / np.sqrt(n) - 2 * np.eye(n)
+    S, E, spaces = A + A.T, A @ A.T, (Space(n), Space(n))
+    terms = sv.Lyapunov(A, S)._terms
+    yield "SCHUR", costs.SCHUR[0](n), partial(forms.decomposed, A, None, 1e8)
+    yield "SCHUR with E", costs.SCHUR[1](n), partial(forms.decomposed, A, E, 1e8)
+    yield "EIGH", costs.EIGH[0](n), partial(eigen_solver.diagonal_form, S, None)
+    yield "EIGH with E", costs.EIGH[1](n), partial(eigen_solver.diagonal_form, S, E)
+    yield "EIG", costs.EIG(n), partial(eigen_solver.diagonal_form, A, None)
+    yield "HAMMARLING", costs.HAMMARLING(n), lambda: gramian.GramianSolver(terms).factor(A[:, :4])
+    yield "DOUBLING", costs.DOUBLING(n), lambda: doubling.Doubling(terms).solve(S, True, abs, None)
+    solver = schur_solver.SchurSolver(terms, float)
+    yield "SUBSTITUTION", costs.SUBSTITUTION(n, n), partial(solver.solve, A, False)
+    yield "FACTORS_BY_SVD", costs.FACTORS_BY_SVD(n, n), partial(factored, A, False, spaces)
+    yield "FACTORS_BY_EIGH", costs.FACTORS_BY_EIGH(n, n), partial(factored, S, True, spaces)
+    yield "KRONECKER_LU", costs.KRONECKER_LU(n, n), partial(forms.Inverse, A)
+    yield "KRONECKER_SVD", costs.KRONECKER_SVD(n, n), partial(scipy.linalg.svd, A)
+    yield "CORE", costs.CORE(n), lambda: (np.linalg.eigh(S), A @ A @ A)
+    three = sv.MultiTerm([(A, None), (None, A), (S / 9, S / 9)], S)
+    yield "GMRES", costs.GMRES(n, n), partial(sv.solve, three, method="gmres")
+    turned = partial(forms.decomposed, A + 1j * S, None, 1e8)
+    yield "COMPLEX_DENSE", costs.COMPLEX_DENSE * costs.SCHUR[0](n), turned
+
+
+def sparse(model):
+    A, E, B = model
+    equation, n = sv.Lyapunov(A, sv.LowRank(B), E=E), len(B)
+    side, block = equation._structure.left, random((n, 100))
+    backend = direct.DirectBackend(side, direct.Direct())
+    entries, flops, stored = backend.analysis.entries, backend.analysis.flops.sum(), side.nonzeros
+    yield "ORDERING", costs.ORDERING(n), partial(ordering._minimum_degree, side._graph)
+    yield "METIS", costs.METIS(n, side._graph.nnz), partial(ordering._metis, side._graph)
+    factoring, solving = costs.CHOLESKY(n, entries, flops), costs.TRIANGULAR(n, entries)
+    real, complex_ = backend.factor(-1.0), backend.factor(-1 + 1j)
+    yield "CHOLESKY", factoring, partial(backend.factor, -1.0)
+    yield "COMPLEX_FACTOR", costs.COMPLEX_FACTOR * costs.LU * factoring, partial(backend.factor, 1j)
+    yield "TRIANGULAR", solving, partial(real.solve, B)
+    yield "MORE_COLUMNS", (1 + 24 * costs.MORE_COLUMNS) * solving, partial(real.solve, block)
+    yield "COMPLEX_SOLVE", costs.COMPLEX_SOLVE * solving, partial(complex_.apply_inverse, B)
+    ten = partial(krylov.block_cg, A.dot, None, B, 0.0, 10)
+    yield "KRYLOV_STEP", 10 * costs.KRYLOV_STEP(n, stored), ten
+    multigrid = amg.AMGBackend(side, amg.AMG())
+    yield "COARSENING", costs.COARSENING(stored), partial(amg.AMGBackend, side, amg.AMG())
+    yield "LEVELS", costs.LEVELS(stored), partial(multigrid.factor, -1.0)
+    yield "V_CYCLE", costs.V_CYCLE(stored), partial(multigrid.factor(-1.0).precondition, B)
+    yield "GRAM", costs.GRAM(n, 100), partial(Space(n).gram, (None, block))
+    yield "COLUMNS", costs.COLUMNS(n, 100), sv.LowRank(block).compress
+    tall = sv.Sylvester(A, -np.tri(20), block[:, :20], E=E)
+    seconds = factoring + 20 * solving + costs.SPARSE_DENSE(n, 20)
+    yield "SPARSE_DENSE", seconds, partial(sv.prepare(tall, method="sparse-dense").solve)
+
+
+def sweeps(k):
+    A, E, _ = sv.gallery.heat2d(k)
+    equation, n = sv.Lyapunov(A, random((k * k, k * k)), E=E), k * k
+    options, structure = sv.methods.Options(0.0, None, "direct", True), equation._structure
+    steps = Sweeps(Problem.of(equation, options, sweep_workload(structure)), 0.01, None, 60)
+    each = costs.SWEEP(n, n, structure.left.nonzeros) + steps.pencils[0].factors.solve_cost(-1.0, n)
+    yield "SWEEP", 2 * len(steps.steps) * each, partial(steps.precondition, equation.Q)
+
+
+if __name__ == "__main__":
+    meshes = sv.gallery.heat2d(250), sv.gallery.heat3d(25)
+    factors = {}
+    for cases in (dense(200), dense(700), *map(sparse, meshes), sweeps(25)):
+        for name, nominal, operation in cases:
+            operation()
+            factors.setdefault(name, []).append(nominal / timed(operation, 3, 2.0)[0])
+    middle = median(map(geometric_mean, factors.values()))
+    header("cost", "nominal over measured", "beside the median")
+    for name, found in factors.items():
+        row(name, ", ".join(f"{factor:.2f}" for factor in found), geometric_mean(found) / middle)
