@@ -34,6 +34,7 @@ def dense(n):
     yield "SCHUR with E", costs.SCHUR[1](n), partial(forms.decomposed, A, E, 1e8)
     yield "EIGH", costs.EIGH[0](n), partial(eigen_solver.diagonal_form, S, None)
     yield "EIGH with E", costs.EIGH[1](n), partial(eigen_solver.diagonal_form, S, E)
+    yield "SCAN", costs.SCAN(n), partial(sv.prepare, sv.Sylvester(np.triu(A), 1, A[:, :1]))
     yield "EIG", costs.EIG(n), partial(eigen_solver.diagonal_form, A, None)
     yield "HAMMARLING", costs.HAMMARLING(n), lambda: gramian.GramianSolver(terms).factor(A[:, :4])
     yield "DOUBLING", costs.DOUBLING(n), lambda: doubling.Doubling(terms).solve(S, True, abs, None)

@@ -3,9 +3,9 @@
 import sys
 from types import SimpleNamespace
 
-from ._analysis import diagnosis, general_solution, spectral_terms
+from ._analysis import diagnosis, general, general_solution, spectral_terms
 from ._base import errors, machine, options
-from ._driver import choice, solution
+from ._driver import choice, registry, solution, solve
 from ._equations import structure
 from ._lowrank import tall
 from ._pencils.backends import amg, direct
@@ -15,11 +15,13 @@ _FORMERLY: dict = {
     "_choice": choice,
     "_diagnostics": diagnosis,
     "_errors": errors,
+    "_general": general,
     "_general_solution": general_solution,
     "_pencils.amg": amg,
     "_pencils.direct": direct,
-    "_registry": SimpleNamespace(Options=options.Options, TooLarge=machine.TooLarge),
+    "_registry": SimpleNamespace(**vars(options) | vars(machine) | vars(registry)),
     "_solution": solution,
+    "_solve": solve,
     "_spectral_terms": spectral_terms,
     "_structure": structure,
     "_tall": tall,
@@ -27,8 +29,8 @@ _FORMERLY: dict = {
 
 
 def publish(exported: list[object]) -> None:
-    """Let old names load, and have new pickles name the exported classes by their public path."""
+    """Let old names load, and have new pickles name what is exported by their public path."""
     sys.modules.update({f"sparsylv.{name}": module for name, module in _FORMERLY.items()})
     for item in exported:
-        if isinstance(item, type):
+        if callable(item):
             item.__module__ = "sparsylv"

@@ -16,7 +16,8 @@ from ._base.matrices import adjoint
 from ._driver.solve import solve
 from ._equations import DiscreteLyapunov, Lyapunov, TwoTerm
 from ._lowrank import LowRank
-from .control._gramians import gramian
+from .control._gramians import Solves
+from .control._system import UNCHECKED
 
 __all__ = ["solvers"]
 
@@ -36,7 +37,12 @@ class _LowRankSolver(LyapunovSolverLR):
         self.options = options
 
     def _solve(self, equation: Any) -> Any:
-        Z = gramian(_translated(equation, True), self.options).factor()
+        translated = _translated(equation, True)
+        solves = Solves(translated, self.options)
+        # pyMOR may want the small difference of two models, which one Gramian cannot tell.
+        solves.depth = solves.tol ** (1 if self.options.get("maxiter") else UNCHECKED)
+        Z = solves.one(translated).factor()
+        solves.warn()
         return equation.A.source.from_numpy(Z)
 
 

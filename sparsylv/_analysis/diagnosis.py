@@ -158,7 +158,7 @@ def _by_schur(equation: TwoTerm) -> tuple[Any, float, float]:
         lambda C: into(backward.substitute(back(C), False)),
         start,
     )[0]
-    least = terms.normal(forward.terms.actual(np.float64(1 / inverse)))
+    least = terms.normal_of(forward.terms, np.float64(1 / inverse))
     return forward.closest(), least, _norm(terms, terms.mapped(adjoint), start)[0]
 
 
@@ -186,7 +186,7 @@ def _by_iteration(equation: TermSum) -> tuple[Any, float, float]:
     forward._share_with(backward)
 
     def solve(C: Any, prepared: Prepared = forward) -> Any:
-        return terms.actual(prepared._solve_quietly(prepared._equation._with_rhs(C)).X)
+        return terms.actual(prepared._outcome(prepared._equation._with_rhs(C)).solution.X)
 
     size, X = _norm(solve, partial(solve, prepared=backward), start, 6)
     most = _norm(lambda X: _apply(terms, X), lambda X: _apply(transposed, X), start)[0]

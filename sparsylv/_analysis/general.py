@@ -70,13 +70,29 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     (True, False, 2)
     """
     require_equation(equation)
-    flat, rtol = equation._flat, None if rtol is None else as_tolerance(rtol, "rtol")
-    flat._require_whole("solve_general")
+    equation._flat._require_whole("solve_general")
+    general = _general(equation, None if rtol is None else as_tolerance(rtol, "rtol"))
+    if general.notes and general.method != "lsmr":
+        warn(general.notes[0])
+    return general
+
+
+def consistent_solution(equation: TwoTerm) -> np.ndarray | None:
+    """The X of least norm of a singular equation, if that leaves a residual at rounding level."""
+    with suppress(LinAlgError, MemoryError):
+        general = _general(equation, None)
+        if general.solvable and general.residual <= math.sqrt(np.finfo(equation.dtype).eps):
+            return np.asarray(general.X)
+    return None
+
+
+def _general(equation: Any, rtol: float | None) -> GeneralSolution:
+    flat = equation._flat
     rows, columns = math.prod(flat._rhs_shape), math.prod(flat.shape)
     require_memory(
         12.0 * max(flat.dtype.itemsize, 8) * max(rows, columns),
         f"solve_general, which holds all {columns:,} entries of X,",
-        "use solve with a LowRank right-hand side, after removing the singularity",
+        "remove the singularity, so that solve can keep X in the factors of a LowRank",
     )
     C, restore = flat._to_normal_form(flat._rhs)
     c = C.astype(common_type(C, flat)).ravel(order="F")
@@ -90,7 +106,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     allowance = 4 * tolerance * (frobenius(c) + size * frobenius(x))
     solvable = frobenius(defect) <= allowance
     x = restore(x)
-    X, residual = check(flat, x.reshape(flat.shape, order="F"), 100 * EPS)
+    X, residual, *_ = check(flat, x.reshape(flat.shape, order="F"), 100 * EPS)
     X = equation._shaped(X)
     if not converged:
         best = Solution(X, residual, "lsmr", _LSMR_STEPS)
@@ -112,8 +128,6 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
             "the rank may be understated, because the coefficients are badly scaled; if the "
             "solution is unique, sparsylv.solve finds it"
         )
-    if doubt:
-        warn(doubt)
     return general(
         unique=pseudo.rank == columns,
         critical=pseudo.rank < rows,

@@ -32,9 +32,8 @@ class SpectralTerms:
         if 0 in equation.shape:
             return
         terms = dense_terms(equation)
-        if equation.dtype.kind == "c":  # no term is then the conjugate of another
-            terms = terms.mapped(lambda M: None if M is None else M.astype(complex))
-        self._solver = solver = EigenSolver(terms, float)
+        # With a complex X, no term is the conjugate of another.
+        self._solver = solver = EigenSolver(terms, np.promote_types(equation.dtype, float), True)
         C, self._restore = equation._to_normal_form(equation._rhs)
         self._source = between(solver.left.W, C.astype(solver.dtype), solver.right.W)
 

@@ -25,6 +25,7 @@ def _cubic(n: int) -> tuple[float]:
 SCHUR = Cost(_cubic, 1 / 2e9), Cost(_cubic, 1 / 1.8e9)
 EIGH = Cost(_cubic, 1 / 1.2e10), Cost(_cubic, 1 / 7e9)
 EIG, HAMMARLING = Cost(_cubic, 1 / 1.2e9), Cost(_cubic, 1e-9)
+SCAN = Cost(lambda n: (n * n,), 8e-9)  # of a matrix that is triangular already
 DOUBLING = Cost(lambda n: (*_cubic(n), 1), 1e-9, 2e-3)
 SUBSTITUTION = Cost(lambda m, n: (m * n * (m + n), m * n, 1), 1 / 1.1e10, 5e-8, 3e-4)
 FACTORS_BY_SVD = Cost(lambda m, n: (m * n * (min(m, n) + 900), 1), 1 / 2.5e9, 3e-3)
@@ -44,6 +45,7 @@ COARSENING, LEVELS = Cost(V_CYCLE.counts, 3e-7, 0.1), Cost(V_CYCLE.counts, 8e-9,
 # The iterations' own work, on a block of n × k.
 GRAM, CORE = Cost(lambda n, k: (n * k * k,), 2e-11), Cost(lambda k: (k**3,), 1e-9)
 COLUMNS = Cost(lambda n, k: (n * k,), 1.5e-8)  # each step's share of the compression
+STEP, PLAN = 4e-4, Cost(lambda n, k: (n * k * k, k * k, 1), 2e-10, 1.2e-6, 2e-3)  # of adaptive ADI
 SWEEP = Cost(lambda n, k, entries: (n * k, entries * k), 1e-8, 2e-10)
 SPARSE_DENSE = Cost(lambda n, k: (n * k * k, n * k, k, 1), 1 / 3e9, 6e-8, 4e-4, 2e-3)
 

@@ -57,19 +57,27 @@ class NotLowRankError(ConvergenceError):
     """The iterate outgrew the memory, as that of any other low-rank method would."""
 
 
+class OverBudgetError(ConvergenceError):
+    """An iteration has cost more than a direct method would."""
+
+
+class DivergenceError(ConvergenceError):
+    """An iteration failed as all do where the spectra are not separated. That proves nothing."""
+
+
 class UnstableError(ConvergenceError):
-    """The spectra are not separated, as every low-rank iteration needs them to be."""
+    """An eigenvalue has been verified to lie outside the stable region."""
 
 
 class WrongSignError(UnstableError):
     """The whole spectrum is unstable: a slip in the input, which no other method should hide."""
 
-    def __init__(self, message: str = "", solution: Any = None) -> None:
-        super().__init__(
-            message
-            or "the pencil (A, E) is unstable: its eigenvalues lie in the right half-plane. If A "
-            "is a stiffness matrix K, pass -K. For the negative semidefinite solution of the "
-            "equation as it stands, solve with -A and negate X",
+    @classmethod
+    def after(cls, verdict: str, solution: Any = None) -> "WrongSignError":
+        return cls(
+            f"{verdict}, and the diagonal of A has the sign of E's. If A is a stiffness matrix K, "
+            "pass -K. For the negative semidefinite solution of the equation as it stands, solve "
+            "with -A and negate X",
             solution,
         )
 

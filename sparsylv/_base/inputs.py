@@ -29,6 +29,11 @@ class Distributed(LinearOperator):
     def hermitian(self) -> bool:
         raise NotImplementedError
 
+    @property
+    def sign(self) -> int:
+        """+1 or −1 if the diagonal's real parts all have that sign, else 0."""
+        raise NotImplementedError
+
     def combined(self, a: complex, b: complex, other: Any) -> "Distributed":
         """a·self + b·other, where None is the identity."""
         raise NotImplementedError

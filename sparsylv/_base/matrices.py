@@ -167,7 +167,10 @@ def exactly_hermitian(matrix: np.ndarray) -> bool:
 
 
 def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
-    """Whether M = Mᴴ to rounding, each entry judged beside its own size and its diagonal."""
+    """Whether M = Mᴴ to rounding, each entry judged beside its own size and its diagonal.
+
+    The imaginary part must also pass on its own scale: a complex step is no rounding error.
+    """
     if matrix is None:
         return True
     if isinstance(matrix, np.ndarray) and exactly_hermitian(matrix):
@@ -182,6 +185,9 @@ def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
         small = probe.T @ image
         return frobenius(small - adjoint(small)) <= 64 * eps * frobenius(image)
     matrix = normalised(matrix, matrix.dtype)[0]
+    imaginary = matrix.imag if matrix.dtype.kind == "c" else np.zeros(0)
+    if frobenius(imaginary + imaginary.T) > 1e-3 * frobenius(imaginary):
+        return False
     root = np.sqrt(abs(matrix.diagonal()))
     if sp.issparse(matrix):
         mirror = adjoint(matrix)
@@ -203,15 +209,32 @@ def is_hermitian(matrix: Matrix, eps: float = EPS) -> bool:
 
 
 def is_graded(A: Matrix, E: Matrix, span: float) -> bool:
-    """Whether the rows of A, each beside its row of E, differ in size by more than `span`.
+    """Whether the diagonal of A, beside that of E, differs in size by more than `span`.
 
-    The eigenvalues then do too, as with penalty rows. A dense decomposition has errors in
-    proportion to the largest, while shifted solves treat each row on its own scale.
+    The eigenvalues then do too, in any units, as with penalty rows. A dense decomposition has
+    errors in proportion to the largest, while shifted solves treat each row on its own scale.
     """
-    a, e = (np.ones(A.shape[0]) if M is None else abs(M) @ np.ones(A.shape[1]) for M in (A, E))
+    a, e = abs(A.diagonal()), np.ones(A.shape[0]) if E is None else abs(E.diagonal())
     both = (a > 0) & (e > 0)
     sizes = np.log(a[both]) - np.log(e[both])
     return bool(sizes.size and np.ptp(sizes) > math.log(span))
+
+
+def triangular_order(A: np.ndarray, E: np.ndarray | None) -> int:
+    """+1 if the pencil is upper triangular, −1 if lower, else 0. A lone A may have 2 × 2 blocks."""
+    for step in (1, -1):
+        T, S = A[::step, ::step], None if E is None else E[::step, ::step]
+        below = T.diagonal(-1) != 0
+        blocks_fit = not (below if S is not None else below[1:] & below[:-1]).any()
+        if blocks_fit and _zero_below(T, 2) and (S is None or _zero_below(S, 1)):
+            return step
+    return 0
+
+
+def _zero_below(M: np.ndarray, distance: int) -> bool:
+    """Whether M vanishes from its `distance`-th subdiagonal down."""
+    bands, height = (M[start:, start : start + 64] for start in range(0, len(M), 64)), 64 + distance
+    return not any(band[height:].any() or np.tril(band[:height], -distance).any() for band in bands)
 
 
 def equal(M: Matrix, N: Matrix) -> bool:
@@ -241,3 +264,13 @@ def diagonal_sign(matrix: Matrix) -> int:
         return 1
     diagonal = matrix.diagonal().real
     return 1 if (diagonal > 0).all() else -1 if (diagonal < 0).all() else 0
+
+
+def apparent_sign(matrix: Matrix) -> int:
+    """`diagonal_sign`; for an operator, that of a few of its Rayleigh quotients."""
+    if isinstance(matrix, Distributed):
+        return matrix.sign
+    if not isinstance(matrix, LinearOperator):
+        return diagonal_sign(matrix)
+    probe = noise(matrix.shape[0], 4)
+    return diagonal_sign(probe.T @ np.asarray(matrix @ probe))

@@ -1,7 +1,7 @@
 """What the caller asks of a solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +27,8 @@ class Options:
     maxiter: int | None
     linear_solver: Any
     reuse: bool
+    # For a Gramian whose factor matters: the residual to iterate to, with no lossy compression.
+    _depth: float = field(default=0.0, repr=False)
 
 
 def default_tolerance(dtype: Any) -> float:

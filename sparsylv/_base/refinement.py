@@ -1,18 +1,20 @@
 """Iterative refinement."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+_Iterate = TypeVar("_Iterate")
+
 
 def refined(
-    X: np.ndarray,
-    measure: Callable[[np.ndarray], tuple[Any, float, float]],
-    improve: Callable[[np.ndarray, Any], np.ndarray],
+    X: _Iterate,
+    measure: Callable[[_Iterate], tuple[Any, float, float]],
+    improve: Callable[[_Iterate, Any], _Iterate],
     steps: int,
-) -> tuple[np.ndarray, float]:
-    """The best X and its error, improving it for as long as a step halves the error.
+) -> tuple[_Iterate, Any, float]:
+    """The best X, its defect and its error, improving it for as long as a step halves the error.
 
     `measure` gives the defect that `improve` takes, its size, and the size that is enough.
     """
@@ -22,11 +24,12 @@ def refined(
             break
         try:
             better = improve(X, defect)
+            rest, after, enough = measure(better)
         except np.linalg.LinAlgError:
             break
-        before, (defect, after, enough) = error, measure(better)
+        before = error
         if after < before:
-            X, error = better, after
+            X, defect, error = better, rest, after
         if not after < before / 2:
             break
-    return X, error
+    return X, defect, error

@@ -76,7 +76,10 @@ def _in_ascii(error: Any) -> tuple[str, int]:
 def _one_line(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"cannot read {error.filename}: {error.strerror}"
-    message = "; ".join(line.strip() for line in str(error).splitlines()) or "interrupted"
+    return _reworded("; ".join(line.strip() for line in str(error).splitlines()) or "interrupted")
+
+
+def _reworded(message: str) -> str:
     for words, others in _REWORDED.items():
         message = message.replace(words, others)
     return message
@@ -127,7 +130,7 @@ def _solve(arguments: argparse.Namespace) -> dict[str, Any]:
         "X": " × ".join(f"{size:,}" for size in equation.shape),
         "not used": ", ".join(inputs.unused),
         **_summary(solution),
-        "note": "; ".join(solution.notes),
+        "note": _reworded("; ".join(solution.notes)),
         "written": ", ".join(files) or "nothing (give -o FILE to save X)",
     }
     facts = "method", "residual", "iterations", "history", "timings", "notes"

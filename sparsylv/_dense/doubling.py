@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.errors import MaxiterError, UnstableError
+from .._base.errors import DivergenceError, MaxiterError
 from .._base.matrices import EPS, frobenius, hermitian_part, matmul
 from .._equations.normal_form import TwoTerms
 from .forms import Inverse, between
@@ -57,11 +57,11 @@ class Doubling:
                 powers = [matmul(M, M) * b for M, b in zip(powers, balance, strict=False)]
         raise self._diverges(1.0)
 
-    def _diverges(self, radius: float) -> UnstableError:
-        cause = "" if self.terms.discrete else ", so a pencil is unstable"
-        return UnstableError(
-            f"Smith's iteration diverges: the spectral radius of its operator is about "
-            f"{radius:.6g}, not below 1{cause}"
+    def _diverges(self, radius: float) -> DivergenceError:
+        cause = "" if self.terms.discrete else ", as for a pencil that is unstable"
+        return DivergenceError(
+            f"Smith's iteration diverges: its operator's computed powers grow as if its spectral "
+            f"radius were about {radius:.6g}, not below 1{cause}"
         )
 
 

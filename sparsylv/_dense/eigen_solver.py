@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from numpy.linalg import LinAlgError
 
-from .._base.errors import SingularEquationError
+from .._base.errors import ConvergenceError
 from .._base.machine import interruptible
 from .._base.matrices import adjoint, diagonal_sign, is_hermitian
 from .._equations.normal_form import TwoTerms
@@ -69,8 +69,8 @@ def _form(values: np.ndarray, W: np.ndarray, Z: np.ndarray, amplification: float
 class EigenSolver(DenseSolver):
     """Solves Σ terms(X) = C as a sum over the eigenmatrices of the operator."""
 
-    def __init__(self, terms: TwoTerms, precision: Any) -> None:
-        super().__init__(terms, precision, diagonal_form)
+    def __init__(self, terms: TwoTerms, precision: Any, typed: bool = False) -> None:
+        super().__init__(terms, precision, diagonal_form, typed)
         with self._declining():
             self.require_regular()
 
@@ -79,8 +79,8 @@ class EigenSolver(DenseSolver):
         """With ill-conditioned eigenvectors, a failure says nothing about the equation."""
         try:
             yield
-        except (SingularEquationError, InaccurateFormError) as error:
-            if isinstance(error, SingularEquationError) and self.amplification <= DECISIVE:
+        except (InaccurateFormError, ConvergenceError) as error:
+            if isinstance(error, ConvergenceError) and self.amplification <= DECISIVE:
                 raise
             raise _declined() from None
 

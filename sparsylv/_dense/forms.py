@@ -6,12 +6,13 @@ from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
 from .._base.balancing import row_scales
 from .._base.machine import interruptible
-from .._base.matrices import adjoint, congruence, matmul
+from .._base.matrices import adjoint, congruence, matmul, triangular_order
 from .._equations.normal_form import Pair
 from .._kernels import qz
 from .._kernels import schur as kernels
@@ -103,26 +104,36 @@ def _equal(M: Any, N: Any, transposed: bool, conjugated: bool) -> bool:
 
 
 def as_given(A: np.ndarray, E: np.ndarray | None) -> Form | None:
-    """The form of a pencil that is upper or lower triangular already, or a real Schur form."""
-    for step, basis in ((1, None), (-1, Reversal)):
-        T, S = A[::step, ::step], None if E is None else E[::step, ::step]
-        below = T.diagonal(-1) != 0
-        blocks = below.any()
-        if (blocks and S is not None) or (below[1:] & below[:-1]).any():
-            continue
-        if _zero_below(T, 2) and (S is None or _zero_below(S, 1)):
-            T, alpha = np.ascontiguousarray(T), np.empty(len(A), complex)
-            kernels.eigenvalues(T, alpha)
-            S = None if S is None else np.ascontiguousarray(S)
-            beta = np.ones_like(alpha) if S is None else S.diagonal().astype(complex)
-            return Form(T, S, basis, basis, alpha, beta, float(blocks))
-    return None
+    """The form of a pencil that is upper or lower triangular already, or so but for blocks."""
+    if not (step := triangular_order(A, E)):
+        return None
+    T, S = (None if M is None else np.ascontiguousarray(M[::step, ::step]) for M in (A, E))
+    assert T is not None
+    basis: Basis = None if step > 0 else Reversal
+    blocks = np.flatnonzero(T.diagonal(-1))
+    a, b, c, d = (T[blocks + i, blocks + j] for i, j in product((0, 1), repeat=2))
+    if T.dtype.kind == "f":  # a real Schur form has equal diagonals, around a conjugate pair
+        blocks = blocks[(a != d) | (np.sign(b) != -np.sign(c))]
+    if len(blocks):
+        T, turn = _standardized(T, blocks)
+        basis = np.ascontiguousarray(turn[::step])
+    alpha = np.empty(len(A), complex)
+    kernels.eigenvalues(T, alpha)
+    beta = np.ones_like(alpha) if S is None else S.diagonal().astype(complex)
+    W = adjoint(basis) if isinstance(basis, np.ndarray) else basis
+    return Form(T, S, W, basis, alpha, beta, float(len(a) > 0))
 
 
-def _zero_below(M: np.ndarray, distance: int) -> bool:
-    """Whether M vanishes from its `distance`-th subdiagonal down."""
-    bands, height = (M[start:, start : start + 64] for start in range(0, len(M), 64)), 64 + distance
-    return not any(band[height:].any() or np.tril(band[:height], -distance).any() for band in bands)
+def _standardized(T: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Schur form and its vectors. Any other block may hide a cancellation in its entries."""
+    T, Z = T.copy(), np.eye(len(T), dtype=T.dtype)
+    for start in blocks:
+        pair = slice(start, start + 2)
+        small, turn = scipy.linalg.schur(T[pair, pair], check_finite=False)
+        T[pair], Z[pair, pair] = adjoint(turn) @ T[pair], turn
+        T[:, pair] = T[:, pair] @ turn
+        T[pair, pair] = small
+    return T, Z
 
 
 def triangular_form(A: np.ndarray, E: np.ndarray | None, condition: float) -> Form:

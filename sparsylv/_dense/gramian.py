@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from .._base.errors import UnstableError, number
+from .._base.errors import ConvergenceError
 from .._base.matrices import adjoint, combine, frobenius
+from .._equations.eigenvalues import Eigenvalue, verified
 from .._equations.normal_form import TwoTerms
 from .._kernels.hammarling import factor_columns
 from .forms import between, triangular_form
@@ -14,13 +15,15 @@ from .reordering import without_blocks
 from .solver import DenseSolver
 
 _INVERTIBLE = 200.0  # a factor cannot be refined, so only so good an E is inverted
+_TRIALS = 3
 
 
 class GramianSolver:
     """Z with Σ terms(Z Zᴴ) + B Bᴴ = 0, for the terms of a stable Lyapunov equation."""
 
     def __init__(self, terms: TwoTerms) -> None:
-        solver = DenseSolver(terms, float, partial(triangular_form, condition=_INVERTIBLE))
+        decompose = partial(triangular_form, condition=_INVERTIBLE)
+        self.full = solver = DenseSolver(terms, float, decompose, typed=True)
         solver.require_regular()
         self.form = form = without_blocks(solver.left)
         self.real = solver.dtype.kind == "f"
@@ -32,17 +35,12 @@ class GramianSolver:
         a, p, e, r = solver.diagonals
         growth = (a * p.conj() + e * r.conj()).real
         if (growth >= 0).any():
-            value = solver.eigenvalue(0, int(np.argmax(growth)))
-            raise UnstableError(
-                f"the pencil (A, E) is unstable, with the eigenvalue {number(value)}, so X has no "
-                "factor. If A is a stiffness matrix K, pass -K. For an indefinite X, use solve "
-                "with method='bartels-stewart'"
-            )
+            raise _failure(solver, np.flatnonzero(growth >= 0))
 
     def adjoint(self) -> "GramianSolver":
         """The solver for (Aᴴ, Eᴴ), from the same decomposition."""
         other = copy.copy(self)
-        other.form = self.form.adjoint()
+        other.form, other.full = self.form.adjoint(), self.full.adjoint()
         other.T, other.S = (np.ascontiguousarray(adjoint(M)[::-1, ::-1]) for M in (self.T, self.S))
         return other
 
@@ -58,3 +56,22 @@ class GramianSolver:
         if self.real and B.dtype.kind == "f":  # Z Zᴴ is real, so it is Re Z Re Zᵀ + Im Z Im Zᵀ
             Z = np.asarray(np.linalg.qr(np.vstack([Z.real.T, Z.imag.T]), mode="r")).T
         return np.ascontiguousarray(Z)
+
+
+def _failure(solver: DenseSolver, suspects: np.ndarray) -> ConvergenceError:
+    """The verdict if one of these eigenvalues of the form can be verified, and else the fact."""
+    form, terms = solver.left, solver.terms
+    with np.errstate(all="ignore"):
+        values = (form.alpha / form.beta)[suspects]
+    values = values[np.isfinite(values)]
+    for guess in values[np.argsort(-terms.excess(values))[:_TRIALS]]:
+        found = (
+            Eigenvalue(guess, np.zeros(0), True) if form.exact else verified(*terms.sides[0], guess)
+        )
+        if found and terms.is_unstable(found):
+            throughout = len(suspects) == len(form.T)
+            return terms.unstable(found.value, throughout and terms.looks_negated)
+    return ConvergenceError(
+        "the computed Schur form is not stable, although no unstable eigenvalue of (A, E) itself "
+        "was found: the pencil is too badly scaled, or too far from normal, for this method"
+    )

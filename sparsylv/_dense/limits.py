@@ -50,7 +50,7 @@ def dense_terms(equation: TwoTerm) -> TwoTerms:
     require_memory(
         dense_bytes(equation._structure),
         f"a dense solve for a {' × '.join(f'{size:,}' for size in equation.shape)} unknown",
-        "pass sparse coefficients and the right-hand side as LowRank(B), with method='auto'",
+        way_to_fit(equation._structure),
     )
     return equation._terms.mapped(dense)
 
@@ -68,9 +68,21 @@ def require_full_x(structure: Structure, copies: float) -> None:
     require_memory(
         copies * full_x_bytes(structure),
         f"working on the whole of a {' × '.join(f'{size:,}' for size in structure.shape)} X",
-        "for an equation of two terms, pass the right-hand side as LowRank with method='auto'",
+        way_to_fit(structure),
     )
 
 
 def full_x_bytes(structure: Structure) -> float:
     return (16.0 if structure.dtype.kind == "c" else 8.0) * math.prod(structure.shape)
+
+
+def way_to_fit(structure: Structure) -> str:
+    """What is left to try for an equation whose dense solve is too large."""
+    if structure.kind in ("multi-term", "linear"):
+        return "every method for this kind of equation holds X in full, so it needs fewer unknowns"
+    steps = ["the right-hand side as LowRank(B), so that X is never formed"]
+    steps = steps * (structure.rhs_rank is None)
+    if "dense" in (structure.left.storage, structure.right.storage):
+        steps.insert(0, "sparse coefficients")
+    advice = "method='auto', which keeps X in the factors of a LowRank"
+    return f"give {' and '.join(steps)}, with method='auto'" if steps else f"use {advice}"

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base.errors import SingularEquationError
+from .._base.errors import ConvergenceError, SingularEquationError
 from .._equations.normal_form import TwoTerms
 from .forms import triangular_form
 from .solver import DECISIVE, DenseSolver, InaccurateFormError
@@ -20,14 +20,18 @@ class SchurSolver:
         self.solver = DenseSolver(terms, precision, form)
         try:
             self.solver.require_regular()
-        except SingularEquationError as error:
+        except (SingularEquationError, ConvergenceError) as error:
             self._use_qz(error)
 
     def solve(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
         """X, for a C of moderate size."""
         try:
-            return self.solver.solve(C, hermitian)
-        except (SingularEquationError, InaccurateFormError) as error:
+            X = self.solver.solve(C, hermitian)
+            blur = self.solver.eps * self.solver.condition(hermitian)
+            if self.solver.amplification <= 1 or blur < 1e-3:
+                return X
+            raise InaccurateFormError("refinement may not make up for inverting E")
+        except (SingularEquationError, ConvergenceError, InaccurateFormError) as error:
             self._use_qz(error)
         return self.solver.solve(C, hermitian)
 
@@ -38,7 +42,7 @@ class SchurSolver:
         return other
 
     def _use_qz(self, error: Exception) -> None:
-        if isinstance(error, SingularEquationError) and self.solver.amplification <= DECISIVE:
+        if not isinstance(error, InaccurateFormError) and self.solver.amplification <= DECISIVE:
             raise error
         form = partial(triangular_form, condition=0.0)
         self.solver = DenseSolver(self.solver.terms, self.solver.dtype, form)

@@ -60,7 +60,7 @@ class SingularSolver:
     """Has the attributes and the `solve` of a `PseudoInverse`."""
 
     def __init__(self, terms: TwoTerms, rounding: float, rtol: float | None) -> None:
-        base = DenseSolver(terms, float, _form)
+        base = DenseSolver(terms, float, _form, typed=True)
         self.terms, self.shape, self.size = terms, base.shape, terms.norm or 1.0
         self.real = base.dtype.kind == "f"
         self.rtol = rounding * max(1.0, base.amplification) if rtol is None else rtol

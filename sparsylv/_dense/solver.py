@@ -3,32 +3,41 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import ConvergenceError, SingularEquationError
+from .._base.balancing import sinkhorn
+from .._base.errors import ConvergenceError
 from .._base.machine import side_by_side
 from .._base.matrices import (
+    EPS,
     adjoint,
     common_type,
     frobenius,
     hermitian_part,
     in_precision,
     is_graded,
+    largest_entry,
     noise,
     normalised,
+    plus_adjoint,
     scaled,
 )
 from .._base.refinement import refined
 from .._equations.normal_form import TwoTerms
-from .._equations.terms import Terms
+from .._equations.terms import Terms, once_each
 from .._kernels.schur import closest_pair
-from .forms import Form, between, relation
+from .forms import Form, Inverse, between, relation
+from .singularity import clashing
 from .substitution import back_substitute
 
 DECISIVE = 1e3  # up to this amplification, a form's verdict on singularity is the true one
+_UNRESOLVED = (
+    "two computed eigenvalues clash, but those of the coefficients themselves do not: the matrices "
+    "are too badly scaled, or too far from normal, for a dense decomposition"
+)
 
 Decompose = Callable[[np.ndarray, np.ndarray | None], Form]
 
@@ -38,11 +47,25 @@ class InaccurateFormError(np.linalg.LinAlgError):
 
 
 class DenseSolver:
-    """Solves Σ terms(X) = C in some precision, through the form that `decompose` gives a pencil."""
+    """Solves Σ terms(X) = C in some precision, through the form that `decompose` gives a pencil.
 
-    def __init__(self, terms: TwoTerms, precision: Any, decompose: Decompose) -> None:
+    The forms are real where they can be, unless they are to be `typed` like data and precision.
+    """
+
+    def __init__(
+        self, terms: TwoTerms, precision: Any, decompose: Decompose, typed: bool = False
+    ) -> None:
         self.terms, pencils = terms, terms.sides
+        share = max(map(once_each(_imaginary_share), (*pencils[0], *pencils[1])))
+        self.stepped = 0 < share < 1e-6  # by a complex step, which a complex form would blur
         kind = common_type(*pencils[0], *pencils[1])
+        if typed:
+            kind = np.promote_types(kind, precision)
+        elif kind.kind == "c" and share < EPS:
+            kind, pencils = (
+                np.dtype(float),
+                terms.mapped(lambda M: M if M is None else M.real).sides,
+            )
         self.dtype = in_precision(np.empty(0, kind), precision).dtype
         self.eps = float(np.finfo(self.dtype).eps)
         self.shape = len(pencils[0][0]), len(pencils[1][0])
@@ -59,6 +82,7 @@ class DenseSolver:
             self.left, self.right = side_by_side(form, pencils, balanced)
         self.amplification = max(self.left.amplification, self.right.amplification)
         self.triangles = self.triangles_of(self.left, self.right)
+        self._conditions: dict[bool, float] = {}
 
     def triangles_of(self, left: Form, right: Form) -> Terms:
         return self.terms.over((left.T, left.S), (right.T, right.S))
@@ -67,6 +91,7 @@ class DenseSolver:
         """The solver for the adjoint operator, from the same decompositions."""
         other = copy.copy(self)
         other.__dict__.pop("diagonals", None)
+        other._conditions = {}
         other.terms = self.terms.mapped(adjoint)
         other.left, other.right = self.left.adjoint(), self.right.adjoint()
         other.triangles = self.triangles_of(other.left, other.right)
@@ -82,7 +107,9 @@ class DenseSolver:
         """Raise if the eigenvalues show that there is no unique solution."""
         gap, i, j = closest_pair(*self.diagonals, 8 * self.eps)
         if gap == 0 or (self._suspicious(gap, i, j) and self._unresolved):
-            raise self.singular()
+            self._require_no_clash()
+        if gap == 0:
+            raise ConvergenceError(_UNRESOLVED)
 
     def _suspicious(self, gap: float, i: int, j: int) -> bool:
         """Whether rounding may have parted this pair.
@@ -117,22 +144,40 @@ class DenseSolver:
                 X = X + correction
         return False
 
-    def singular(self) -> SingularEquationError | ConvergenceError:
-        """The error that names the closest pair, unless the eigenvalues cannot be trusted."""
-        pencils = zip((self.left, self.right), self.terms.sides, strict=True)
+    def _require_no_clash(self) -> None:
+        """Raise the verdict on the closest pair if it can be proved, or give up on graded rows."""
+        forms, quoted = (self.left, self.right), self.closest()
+        if (self.left.exact and self.right.exact) or self._is_irregular(quoted):
+            raise self.terms.clash(*quoted)
+        pencils = zip(forms, self.terms.sides, strict=True)
         if any(not form.exact and is_graded(A, E, 1e-2 / self.eps) for form, (A, E) in pencils):
-            return ConvergenceError(
+            raise ConvergenceError(
                 "the rows of a coefficient differ too much in size, as penalty rows do, for a "
                 "dense method to resolve the small eigenvalues; use 'adi', or eliminate those rows"
             )
-        return self.terms.clash(*self.closest())
+        if found := clashing(self.terms, forms, self._closest(), self.eps):
+            raise self.terms.clash(self._actual(0, found[0]), self._actual(1, found[1]))
+
+    def _is_irregular(self, quoted: tuple[complex, complex]) -> bool:
+        """Whether a pencil that seems singular is so at an arbitrary point, in any units."""
+        for value, (A, E) in zip(quoted, self.terms.sides, strict=True):
+            if np.isnan(value):
+                M = A + 0.7548776662 * frobenius(A) / (frobenius(E) or 1.0) * E
+                rows, columns = sinkhorn([abs(M)], 50)
+                if Inverse(rows[:, None] * M * columns).condition * self.eps > 0.01:
+                    return True
+        return False
 
     def closest(self) -> tuple[complex, complex]:
         """The left and right eigenvalue that come closest to clashing, in the chordal metric."""
+        i, j = self._closest()
+        return self.eigenvalue(0, i), self.eigenvalue(1, j)
+
+    def _closest(self) -> tuple[int, int]:
         left, right = (self._lengths(form) for form in (self.left, self.right))
         a, p, e, r = self.diagonals
         _, i, j = closest_pair(a * left, p * right, e * left, r * right, 8 * self.eps)
-        return self.eigenvalue(0, i), self.eigenvalue(1, j)
+        return i, j
 
     def _lengths(self, form: Form) -> np.ndarray:
         """What normalises each (alpha, beta); 0 where both vanish, as for a singular pencil."""
@@ -149,7 +194,10 @@ class DenseSolver:
         if form.S is not None and abs(beta) <= 10 * self.eps * frobenius(form.S):
             vanishes = abs(alpha) <= 10 * self.eps * frobenius(form.T)
             return complex(math.nan if vanishes else math.inf)
-        value = complex(self.terms.actual_ratio(side, alpha / beta))
+        return self._actual(side, alpha / beta)
+
+    def _actual(self, side: int, value: complex) -> complex:
+        value = value if np.isinf(value) else complex(self.terms.actual_ratio(side, value))
         return value.conjugate() if side else value
 
     def solve(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
@@ -157,8 +205,13 @@ class DenseSolver:
         with np.errstate(all="ignore"):
             X = self.substitute(C, hermitian)
             growth = self.eps * self.terms.norm * frobenius(X)
-            if not growth <= 1e-4 * frobenius(C) and self._unresolved:
-                raise self.singular()
+            doubtful = (
+                not growth <= 1e-4 * frobenius(C) or self.eps * self.condition(hermitian) > 1e-6
+            )
+            if doubtful and self._unresolved:
+                self._require_no_clash()
+            if self.stepped:  # which the next pass takes up, since its residual shows it alone
+                X = X + self.substitute(C - self.terms(X), hermitian)
             return self._refined(X, C, hermitian) if self.amplification > 1 else X
 
     def _refined(self, X: np.ndarray, C: np.ndarray, hermitian: bool) -> np.ndarray:
@@ -169,10 +222,21 @@ class DenseSolver:
         def rounding(X: np.ndarray) -> float:
             return self.eps * (self.terms.norm * frobenius(X) + frobenius(C))
 
-        X, error = refined(X, measure, lambda X, R: X + self.substitute(R, hermitian), steps=7)
+        X, _, error = refined(X, measure, lambda X, R: X + self.substitute(R, hermitian), steps=7)
         if not error <= 20 * rounding(X):
             raise InaccurateFormError("refinement did not reach rounding level")
         return X
+
+    def condition(self, hermitian: bool) -> float:
+        """‖L‖ ‖L⁻¹ N‖ / ‖N‖ for a random N, from one back-substitution."""
+        if hermitian not in self._conditions:
+            N = np.resize(noise(1, min(9973, math.prod(self.shape))), self.shape).astype(self.dtype)
+            N = plus_adjoint(N) if hermitian else N
+            size = frobenius(N)
+            found = self.triangles.norm * frobenius(self.back_substitute(N, hermitian)) / size
+            found *= max(1.0, self.amplification)
+            self._conditions[hermitian] = found if found < 1e200 else 1e200
+        return self._conditions[hermitian]
 
     def substitute(self, C: np.ndarray, hermitian: bool) -> np.ndarray:
         """One pass: into the triangular bases, back-substitution, and out again."""
@@ -182,10 +246,20 @@ class DenseSolver:
         C, exponent = normalised(C, self.dtype)
         C = C.astype(self.dtype, copy=not isinstance(self.left.W, np.ndarray))
         Y = between(self.left.W, C, self.right.W, hermitian)
-        Y = self.back_substitute(Y, hermitian)
+        if hermitian in self._conditions:
+            Y = self.back_substitute(Y, hermitian)
+        else:  # the leaves are serial, so the probe costs little beside them
+            tasks: list[Any] = [partial(self.back_substitute, Y), self.condition]
+            Y = side_by_side(lambda task: task(hermitian), tasks, Y.size > 200**2)[0]
         X = between(self.left.Z, Y, self.right.Z, hermitian)
         return scaled(X.astype(np.promote_types(X.dtype, np.float64), copy=False), exponent)
 
     def back_substitute(self, Y: np.ndarray, hermitian: bool) -> np.ndarray:
         """Overwrite Y, a right-hand side of the triangular equation, with its solution."""
         return back_substitute(self.triangles, Y, hermitian)
+
+
+def _imaginary_share(M: np.ndarray | None) -> float:
+    if M is None or M.dtype.kind == "f":
+        return 0.0
+    return largest_entry(M.imag) / (largest_entry(M) or 1.0)

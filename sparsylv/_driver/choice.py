@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._base.machine import TooLarge
+from .._dense.limits import way_to_fit
 from .._equations import Equation, LinearEquation
 from .._equations.structure import Structure
 from .._pencils.linear_solvers import LinearSolvers
@@ -77,17 +78,17 @@ def resolve(method: Any) -> BaseMethod | None:
 
 
 def candidates(
-    equation: Equation, named: BaseMethod | None, solvers: LinearSolvers
-) -> list[BaseMethod]:
-    """The methods to try, in order. There is at least one."""
+    equation: Equation, named: BaseMethod | None, solvers: LinearSolvers, for_factor: bool
+) -> list[tuple[BaseMethod, float]]:
+    """The methods to try, in order, with their bids. There is at least one."""
     structure = equation._structure
     if named is not None:
         verdict = bid(named, structure)
         if isinstance(verdict, str):
             raise ValueError(f"method {named.name!r} does not apply: {verdict}")
-        return [named]
+        return [(named, verdict)]
     verdicts = ranked(registered().values(), structure)
-    willing = [method for method, verdict in verdicts if not isinstance(verdict, str)]
+    willing = [pair for pair in verdicts if not isinstance(pair[1], str)]
     if not willing:
         reasons = "".join(f"\n  {method.name}: {verdict}" for method, verdict in verdicts)
         unknowns = math.prod(structure.shape)
@@ -98,10 +99,14 @@ def candidates(
             )
         if any(isinstance(verdict, TooLarge) for _, verdict in verdicts):
             raise MemoryError(
-                "no method can solve this equation in the memory there is; give the right-hand "
-                f"side as LowRank(B), so that X is never formed{reasons}"
+                "no method can solve this equation in the memory there is; "
+                f"{way_to_fit(structure)}{reasons}"
             )
         raise ValueError(f"no method applies to this equation{reasons}")
+    if for_factor and (factored := [pair for pair in willing if not pair[0]._forms_x]):
+        if willing[0][0]._direct:  # so is the method that takes its place
+            factored.sort(key=lambda pair: not pair[0]._direct)
+        willing = factored
     if not solvers.automatic:
-        willing.sort(key=lambda method: not method._uses_linear_solver)
+        willing.sort(key=lambda pair: not pair[0]._uses_linear_solver)
     return willing

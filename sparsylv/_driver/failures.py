@@ -21,14 +21,16 @@ class Policy(NamedTuple):
     other_units: bool  # the method gets a second run, in balanced units
     next_method: bool  # `auto` goes on
     iterations: bool  # and may take another method that needs separated spectra
+    stable: bool = True  # or a stable pencil
 
 
 _FINAL = Policy(False, False, False)
 _POLICIES: dict[type, Policy] = {
     errors.MaxiterError: _FINAL,
     errors.WrongSignError: _FINAL,
-    errors.SingularEquationError: Policy(True, False, False),
-    errors.UnstableError: Policy(True, True, False),
+    errors.SingularEquationError: _FINAL,
+    errors.UnstableError: Policy(False, True, False, False),
+    errors.DivergenceError: Policy(True, True, False),
     errors.InnerSolveError: Policy(True, True, False),
     errors.NotLowRankError: Policy(False, True, False),
     LinAlgError: Policy(True, True, True),
@@ -45,7 +47,10 @@ class Failure:
     def __init__(self, error: Exception, method: BaseMethod, named: bool) -> None:
         self.method, self.note = method, f"{method.name} gave up: {error}"
         self._parts = type(error), error.args, dict(vars(error))
-        self.residual = error.solution.residual if isinstance(error, ConvergenceError) else np.inf
+        self._cause = error.__cause__
+        best = error.solution if isinstance(error, ConvergenceError) else None
+        self.residual = best.residual if isinstance(best, Solution) else np.inf
+        self.is_verdict = isinstance(error, errors.SingularEquationError)
         kind = next(kind for kind in type(error).__mro__ if kind in _POLICIES)
         self.policy = _POLICIES[kind]
         if kind is Exception and not (named or method._origin.startswith("sparsylv.")):
@@ -57,7 +62,7 @@ class Failure:
         kind, arguments, attributes = self._parts
         error = kind.__new__(kind, *arguments)
         vars(error).update(attributes)
-        error.args = arguments
+        error.args, error.__cause__ = arguments, self._cause
         for other in others:
             error.add_note(other.note)
         return error
@@ -66,6 +71,8 @@ class Failure:
 def may_follow(method: BaseMethod, failures: list[Failure]) -> bool:
     """Whether a method is still worth trying. Two iterations that failed speak for the rest."""
     if not all(failure.policy.next_method for failure in failures):
+        return False
+    if method._needs_stability and not all(failure.policy.stable for failure in failures):
         return False
     tried = sum(failure.method._needs_separation for failure in failures)
     hopeful = tried < 2 and all(failure.policy.iterations for failure in failures)
@@ -78,10 +85,10 @@ def is_decisive(failures: list[Failure]) -> bool:
 
 
 def most_telling(failures: list[Failure]) -> Exception:
-    """The error that ended the search, or else the one that came closest."""
+    """The error that ended the search, or else a verdict, or else the closest miss."""
     if is_decisive(failures):
         return failures[-1].error()
-    closest = min(failures, key=lambda failure: failure.residual)
+    closest = min(failures, key=lambda failure: (failure.policy.stable, failure.residual))
     return closest.error(failure for failure in failures if failure is not closest)
 
 
@@ -94,7 +101,7 @@ def attach_best(error: Exception, equation: Equation, monitor: Monitor) -> None:
             result = check(equation, error.solution, monitor.tol)
         except (ConvergenceError, TypeError, ValueError):
             result = Checked(equation._zero(), float(not equation._homogeneous))
-        error.solution = monitor.solution(*result)
+        error.solution = monitor.solution(result.X, result.residual)
     if (residual := error.solution.residual) > monitor.tol:
         reached = f"{monitor.method}: residual {residual:.2e}, tol {monitor.tol:.2e}"
         error.args = (f"{error} ({reached})",)

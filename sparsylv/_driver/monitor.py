@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, Self
 
+from .._base.errors import OverBudgetError
 from .._lowrank.tall import Space
 from .solution import Solution
 
@@ -23,6 +24,7 @@ class Monitor:
         self.interrupted = False  # by the user's callback, which is no failure of the method
         self._timings = dict.fromkeys(("setup", "solve", "check"), 0.0)
         self._bar: Any = None
+        self.budget = math.inf
 
     def __enter__(self) -> Self:
         if self._progress:
@@ -44,7 +46,8 @@ class Monitor:
         finally:
             self._timings[name] += perf_counter() - begin
 
-    def report(self, residual: float, shifts: tuple[complex, complex] | None = None) -> None:
+    def report(self, residual: float, shifts: Any = None, spent: float = 0.0) -> None:
+        """Record a step, after which the iteration has `spent` so many nominal seconds."""
         self._shifts += [shifts] if shifts else []
         self.history.append(float(residual))
         self._show(float(residual))
@@ -53,14 +56,18 @@ class Monitor:
             if self._callback is not None:
                 self._callback(len(self.history), float(residual))
         self.interrupted = False
+        if spent > self.budget * (2 if self._done(residual) > 0.75 else 1):
+            raise OverBudgetError("it had cost more than a direct method would")
+
+    def _done(self, residual: float) -> float:
+        """The digits gained against those wanted."""
+        wanted = math.log(min(max(self.tol, 1e-17), 0.5))
+        return min(math.log(max(residual, 1e-300)) / wanted, 1.0) if residual < 1 else 0.0
 
     def _show(self, residual: float) -> None:
-        """The bar measures the digits gained against those wanted."""
         if self._bar is not None:
-            wanted = math.log(min(max(self.tol, 1e-17), 0.5))
-            done = math.log(max(residual, 1e-300)) / wanted if residual < 1 else 0.0
             self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
-            self._bar.update(min(done, 1.0) - self._bar.n)
+            self._bar.update(self._done(residual) - self._bar.n)
 
     def solution(self, X: Any, residual: float) -> Solution:
         self._show(residual)

@@ -1,15 +1,24 @@
 """One equation's methods, tried in turn: each is set up once, run, and checked."""
 
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from time import perf_counter
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
-from .._base.errors import ConvergenceError, WrongSignError, warn
+from .._base.errors import (
+    ConvergenceError,
+    OverBudgetError,
+    SingularEquationError,
+    WrongSignError,
+    warn,
+)
 from .._base.inputs import as_count, as_tolerance
 from .._base.machine import blas_for
 from .._base.options import Options, default_tolerance
@@ -17,27 +26,25 @@ from .._equations import Equation, LinearEquation
 from .._equations.units import balanced_units
 from .._lowrank import LowRank
 from .._pencils.linear_solvers import LinearSolvers
-from ..methods._protocol import BaseMethod, Solver
+from ..methods._protocol import Solver
+from .accuracy import allowed_error
 from .choice import candidates, require_equation, resolve
 from .failures import Failure, attach_best, is_decisive, may_follow, most_telling
 from .monitor import Monitor
+from .outcome import Attempt, Outcome
 from .set_up import NOTE, set_up
 from .solution import Solution
-from .verify import check
+from .verify import check, passes
 
 _Key = tuple[str, float, bool]  # a method's name, and the precision and form of a right-hand side
 
 
-class _Attempt(NamedTuple):
-    """A method in the user's or in balanced units, with its solver once that is set up."""
+_SECOND_OPINION = 10.0, 0.5  # a method may bid so many times the last one, or so many seconds
 
-    method: BaseMethod
-    balanced: bool = False
-    solver: Solver | None = None
 
-    def key(self, equation: Equation) -> _Key:
-        eps = float(np.finfo(equation.dtype).eps)
-        return self.method.name, eps, isinstance(equation._rhs, LowRank)
+def _key(attempt: Attempt, equation: Equation) -> _Key:
+    eps = float(np.finfo(equation.dtype).eps)
+    return attempt.method.name, eps, isinstance(equation._rhs, LowRank)
 
 
 class Prepared:
@@ -53,6 +60,7 @@ class Prepared:
         progress: bool = False,
         callback: Callable[[int, float], object] | None = None,
         reuse: bool = False,
+        depth: float | None = None,
     ) -> None:
         require_equation(equation)
         self._linear_solvers = LinearSolvers(linear_solver)
@@ -61,9 +69,10 @@ class Prepared:
         self._equation, self._named = equation, resolve(method)
         self._tol = None if tol is None else as_tolerance(tol, "tol")
         maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
-        self._options = Options(0.0, maxiter, linear_solver, reuse)
+        self._options = Options(0.0, maxiter, linear_solver, reuse, depth or 0.0)
+        self._for_factor = depth is not None  # of a Gramian; see `Options`
         self._progress, self._callback = progress, callback
-        self._kept: dict[_Key, _Attempt] = {}  # the latest to succeed comes last
+        self._kept: dict[_Key, Attempt] = {}  # the latest to succeed comes last
         self._compared: set[_Key] = set()  # those that have run in both kinds of units
         self._lock = threading.RLock()
 
@@ -91,51 +100,58 @@ class Prepared:
             if attempt.solver and (solver := attempt.solver.adjoint()):
                 adjoint._keep(attempt._replace(solver=solver), adjoint._equation._flat)
 
-    def _solve(self, equation: Equation | LinearEquation, where: str = "") -> Solution:
-        """The solution, with a warning that opens with `where` if it misses the tolerance."""
+    def _solve(self, equation: Equation | LinearEquation) -> Solution:
+        """The solution, with the warning that is due."""
+        flat = equation._flat
         try:
-            solution, tol = self._solve_quietly(equation), self._tolerance(equation._flat)
-        except ConvergenceError as error:
-            if not equation._flat._homogeneous:
+            outcome = self._outcome(equation)
+        except LinAlgError as error:
+            if not flat._homogeneous or isinstance(error, SingularEquationError):
                 raise
             warn(f"X = 0 is a solution, but may not be the only one: {error}")
-            return cast(Solution, error.solution)
-        if solution.residual > tol:
-            warn(
-                f"{where}the residual {solution.residual:.2e} is above tol = {tol:.2e}, "
-                "although the backward error is at rounding level: the equation is too "
-                "ill-conditioned for that tol"
-            )
-        return solution
+            return Solution(flat._zero(), 0.0, self._attempts(flat)[0].method.name)
+        if message := outcome.warning(flat, self._tolerance(flat)):
+            warn(message)
+        return outcome.solution
 
-    def _solve_quietly(self, equation: Equation | LinearEquation) -> Solution:
-        """The solution in the user's shapes; its residual may be above tol, at rounding level."""
+    def _outcome(self, equation: Equation | LinearEquation) -> Outcome:
+        """With X in the user's shapes; its residual may be above tol, at rounding level."""
         try:
-            solution = self._first_success(equation._flat)
+            outcome = self._first_success(equation._flat)
         except ConvergenceError as error:
             error.solution = replace(error.solution, X=equation._shaped(error.solution.X))
             raise
-        return replace(solution, X=equation._shaped(solution.X))
+        solution = outcome.solution
+        return outcome._replace(solution=replace(solution, X=equation._shaped(solution.X)))
 
     def _tolerance(self, equation: Equation) -> float:
         return default_tolerance(equation.dtype) if self._tol is None else self._tol
 
-    def _first_success(self, equation: Equation, only_setup: bool = False) -> Solution:
+    def _first_success(self, equation: Equation, only_setup: bool = False) -> Outcome:
         """Make attempts until one succeeds, or the failures leave none."""
         start, tol = perf_counter(), self._tolerance(equation)
         failures: list[Failure] = []  # the first of each method
-        results: list[tuple[Solution, _Attempt]] = []
+        outcomes: list[Outcome] = []
+        gave_way: list[Failure] = []
         watch = partial(Monitor, tol, self._progress, self._callback, start, equation._ranks)
         with self._lock:
             attempts, again = self._attempts(equation), False
             while attempts:
                 attempt, *attempts = attempts
-                key, monitor = attempt.key(equation), watch(attempt.method.name)
+                monitor, rival = watch(attempt.method.name), self._rival(attempt, attempts)
+                monitor.budget = rival.bid if rival else math.inf
                 try:
-                    results.append(self._run(attempt, equation, monitor, only_setup))
-                    wanted = results[-1][0].residual > 10 * tol and key not in self._compared
-                    attempts = []
-                    retry = self._in_other_units(attempt, equation, wanted and not again)
+                    outcomes.append(last := self._run(attempt, equation, monitor, only_setup))
+                    attempts = _second_opinions(last, attempts)
+                    missed = last.solution.residual > 10 * tol and not last.accurate
+                    poor = missed or last.inaccurate
+                    fresh = not again and _key(attempt, equation) not in self._compared
+                    retry = self._in_other_units(attempt, equation, poor and fresh)
+                except OverBudgetError as error:
+                    assert rival is not None
+                    gave_way.append(Failure(error, attempt.method, False))
+                    attempts.remove(rival)
+                    attempts, retry = [rival, attempt._replace(resumed=True), *attempts], []
                 except Exception as error:
                     if monitor.interrupted:
                         raise
@@ -146,61 +162,81 @@ class Prepared:
                     failures.append(Failure(error, attempt.method, self._named is not None))
                     attempts = [other for other in attempts if may_follow(other.method, failures)]
                     retry = self._in_other_units(attempt, equation, failures[-1].policy.other_units)
-                    if not (attempts or retry) and is_decisive(failures):
+                    if not (attempts or retry or outcomes) and is_decisive(failures):
                         raise
                 attempts, again = retry + attempts, bool(retry)
-            if not results:
+            best = min(outcomes, key=lambda outcome: outcome.rank, default=None)
+            if best is None or (best.inaccurate and any(f.is_verdict for f in failures)):
                 raise most_telling(failures)
-            solution, attempt = min(results, key=lambda result: result[0].residual)
-            self._keep(attempt, equation)
-        notes = [failure.note for failure in failures if failure.method is not attempt.method]
-        return replace(solution, notes=(*notes, *[NOTE] * attempt.balanced))
+            self._keep(best.attempt, equation)
+        notes = [f.note for f in gave_way + failures if f.method is not best.attempt.method]
+        notes += [NOTE] * best.attempt.balanced
+        notes += [] if only_setup else equation._remarks(best.solution.X)
+        return best._replace(solution=replace(best.solution, notes=tuple(notes)))
 
-    def _attempts(self, equation: Equation) -> list[_Attempt]:
+    def _attempts(self, equation: Equation) -> list[Attempt]:
         """One for each candidate. What is set up is the cheapest, whatever it would cost afresh."""
-        methods = candidates(equation, self._named, self._linear_solvers)
-        fresh = {attempt.key(equation): attempt for attempt in map(_Attempt, methods)}
+        bids = candidates(equation, self._named, self._linear_solvers, self._for_factor)
+        fresh = {_key(attempt, equation): attempt for attempt in starmap(Attempt, bids)}
         kept = [self._kept[key] for key in reversed(self._kept) if key in fresh]
         return kept + [attempt for key, attempt in fresh.items() if key not in self._kept]
 
-    def _in_other_units(self, last: _Attempt, equation: Equation, wanted: bool) -> list[_Attempt]:
+    def _rival(self, attempt: Attempt, others: list[Attempt]) -> Attempt | None:
+        """The direct method that an iteration gives way to, unless the user asked for steps."""
+        if attempt.resumed or self._options.maxiter or not self._linear_solvers.automatic:
+            return None
+        return next((other for other in others if other.method._direct), None)
+
+    def _in_other_units(self, last: Attempt, equation: Equation, wanted: bool) -> list[Attempt]:
         """The method's second run, if it is wanted and there are other units to run it in."""
         possible = wanted and self._linear_solvers.portable and last.method._fits_other_units()
         if not (possible and balanced_units(equation)):
             return []
-        self._compared.add(last.key(equation))
-        return [_Attempt(last.method, not last.balanced)]
+        self._compared.add(_key(last, equation))
+        return [last._replace(balanced=not last.balanced, solver=None)]
 
-    def _keep(self, attempt: _Attempt, equation: Equation) -> None:
-        name, eps, form = attempt.key(equation)
+    def _keep(self, attempt: Attempt, equation: Equation) -> None:
+        name, eps, form = _key(attempt, equation)
         for low_rank in (not form, form) if attempt.solver and attempt.solver.any_form else (form,):
             self._kept.pop((name, eps, low_rank), None)
             self._kept[name, eps, low_rank] = attempt
 
     def _run(
-        self, attempt: _Attempt, equation: Equation, monitor: Monitor, only_setup: bool
-    ) -> tuple[Solution, _Attempt]:
-        """The checked solution, and the attempt with its solver."""
+        self, attempt: Attempt, equation: Equation, monitor: Monitor, only_setup: bool
+    ) -> Outcome:
         if 0 in equation.shape and 0 in equation._rhs_shape:
-            return monitor.solution(equation._zero(), 0.0), attempt
-        options, (method, balanced, solver) = replace(self._options, tol=monitor.tol), attempt
+            return Outcome(monitor.solution(equation._zero(), 0.0), attempt)
+        options, key = replace(self._options, tol=monitor.tol), _key(attempt, equation)
         with monitor, blas_for(max(equation.shape)):
             with monitor.phase("setup"):
-                solver = solver or set_up(method, equation, options, balanced)
+                solver = attempt.solver or set_up(
+                    attempt.method, equation, options, attempt.balanced
+                )
             attempt = attempt._replace(solver=solver)
-            if options.reuse and all(key[1:] != attempt.key(equation)[1:] for key in self._kept):
+            if options.reuse and all(other[1:] != key[1:] for other in self._kept):
                 self._keep(attempt, equation)  # it outlasts a right-hand side that fails
-            if only_setup or equation._homogeneous:
-                return monitor.solution(None if only_setup else equation._zero(), 0.0), attempt
+            if only_setup:
+                return Outcome(monitor.solution(None, 0.0), attempt)
+            if equation._homogeneous:
+                unique = solver.exact or solver.condition(equation._hermitian) < math.inf
+                return Outcome(monitor.solution(equation._zero(), 0.0), attempt, unique=unique)
             with monitor.phase("solve"):
                 X = solver(equation._rhs, monitor.report)
             with monitor.phase("check"):
-                result = check(equation, X, options.tol, lambda R: solver(R, lambda *_: None))
-                accepted = result.residual <= options.tol or equation._at_rounding_level(*result)
-            solution = monitor.solution(*result)
+                X, residual, error, unique = result = check(equation, X, options.tol, solver)
+                allowed = allowed_error(equation, options.tol, solver.exact)
+                accepted = passes(equation, result, options.tol)
+            solution = monitor.solution(X, residual)
         if not accepted:
             raise ConvergenceError("its result fails the final check", solution)
         as_it_stands = self._named is not None and not self._named._needs_separation
-        if not as_it_stands and equation._has_wrong_sign(solution.X):
-            raise WrongSignError(solution=solution)
-        return solution, attempt
+        if not as_it_stands and (slip := equation._wrong_sign(X)):
+            raise WrongSignError(slip, solution)
+        return Outcome(solution, attempt, error, allowed, unique)
+
+
+def _second_opinions(outcome: Outcome, attempts: list[Attempt]) -> list[Attempt]:
+    """The attempts that are worth making after this one has given an X."""
+    times, seconds = _SECOND_OPINION
+    most = max(times * outcome.attempt.bid, seconds) if outcome.inaccurate else -1.0
+    return [a for a in attempts if a.bid <= most and (a.method._direct or a.resumed)]

@@ -18,7 +18,13 @@ def set_up(method: BaseMethod, equation: Equation, options: Options, balanced: b
         # The check will weigh the rows as the user does, so the tolerance is tightened.
         tol = max(options.tol / units.distortion, min(options.tol, 4 * EPS))
         inner = set_up(method, units.equation, replace(options, tol=tol), False)
-        return Solver(lambda rhs, report: undone(units.restored, inner, units.rhs(rhs), report))
+        correct = inner.correct
+        return Solver(
+            lambda rhs, report: undone(units.restored, inner, units.rhs(rhs), report),
+            exact=inner.exact,
+            correct=correct and (lambda R: units.restored(correct(units.rhs(R)))),
+            condition=lambda hermitian: min(units.distortion, 1e30) * inner.condition(hermitian),
+        )
     solver = method.setup(equation, options)
     if not callable(solver):
         fault = f"must return a function of (rhs, report), not {type(solver).__name__}"

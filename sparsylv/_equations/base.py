@@ -36,8 +36,8 @@ class Equation(ABC):
     _keeps_hermitian: ClassVar[bool] = False  # whether a Hermitian rhs gives a Hermitian X
 
     def __init__(self, coefficients: dict[str, Matrix], shapes: tuple[Any, Any], rhs: Any) -> None:
-        self.shape: tuple[int, int] = shapes[0]
-        self._rhs_shape: tuple[int, int] = shapes[1]
+        self.shape: tuple[int, int] = int(shapes[0][0]), int(shapes[0][1])  # NumPy's may overflow
+        self._rhs_shape: tuple[int, int] = int(shapes[1][0]), int(shapes[1][1])
         self._set_coefficients(coefficients)
         self._set_rhs(rhs)
 
@@ -152,9 +152,17 @@ class Equation(ABC):
         conform = conforming_factors if isinstance(X, LowRank) else conforming_array
         return conform(X, self.dtype, self._hermitian, self._ranks)
 
-    def _has_wrong_sign(self, X: Any) -> bool:
-        """Whether this solution shows a slip in the sign of a coefficient."""
-        return False
+    def _wrong_sign(self, X: Any) -> str | None:
+        """The message for a solution that shows a slip in the sign of a coefficient."""
+        return None
+
+    def _remarks(self, X: Any) -> list[str]:
+        """Notes on a solution that is right, but perhaps not what was meant."""
+        return []
+
+    def _blind_spot(self, residual: float, tol: float) -> str | None:
+        """The warning for a part of X that a residual of this size leaves unresolved."""
+        return None
 
     def _as_operand(self, value: Any, name: str, shape: tuple[int, int]) -> Any:
         if self._ranks.distributed:
@@ -215,7 +223,18 @@ class Equation(ABC):
 
     @abstractmethod
     def _defect(self, X: Any) -> tuple[np.ndarray, int, float]:
-        """(R, e, residual), where X + 2^e·Y solves the equation if Y does so for the rhs R."""
+        """(R, e, residual), where X + 2^e·Y solves the equation if Y does so for the rhs R.
+
+        If `_has_entries`, X may be `Extended`, and R is then computed in that precision.
+        """
+
+    @property
+    @abstractmethod
+    def _has_entries(self) -> bool: ...
+
+    @abstractmethod
+    def _growth(self, X: Any) -> float:
+        """The factor by which relative errors in X enter the relative residual."""
 
     @abstractmethod
     def _at_rounding_level(self, X: Any, residual: float) -> bool:

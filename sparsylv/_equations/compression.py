@@ -1,5 +1,6 @@
 """Truncation of a solution that is steered by the residual, not by the error in X."""
 
+import math
 from bisect import bisect_left
 from functools import cache
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._base.matrices import adjoint, frobenius
+from .._base.matrices import EPS, adjoint, frobenius
 from .._lowrank.either import factored
 from .._lowrank.factored import LowRank
 from .._lowrank.tall import Space, mix
-from .._lowrank.truncation import core_times, directions, gram_root
+from .._lowrank.truncation import core_times, directions, gram_root, svd
 from .terms import Terms, once_each
 
 COMPRESS_AT = 600  # columns, past which an iterate is compressed on the way
@@ -92,3 +93,17 @@ def _geometric_mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     # The floor keeps a direction that one matrix annihilates from counting for nothing.
     cosines, sines = np.sqrt(np.clip([squares, 1 - squares], 1e-8, None))
     return np.sqrt(sizes[0] * sizes[1] * cosines * sines)[:, None] * (adjoint(W) @ R)
+
+
+def trimmed(X: LowRank, depth: float) -> LowRank:
+    """A semidefinite X as Z Zᴴ, with fewer columns if each row of Z stays within √depth / 100.
+
+    Unlike `compress`, this keeps what the residual does not see, such as a small response.
+    """
+    Z = mix(X.U, adjoint(gram_root(X.D)))
+    sizes = np.linalg.norm(Z, axis=1, keepdims=True)
+    even = Z / np.maximum(sizes, 1e-100)
+    _, values, Vh = svd(X._spaces[0].triangle((None, even)))
+    rank = np.count_nonzero(values > max(0.01 * math.sqrt(depth), 4 * EPS * values.max(initial=0)))
+    Z = mix(Z, adjoint(Vh[:rank])) if rank < Z.shape[1] else Z
+    return X._like(Z, np.eye(Z.shape[1]), Z)

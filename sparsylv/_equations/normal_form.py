@@ -1,15 +1,24 @@
 """The operator of two pencils as methods see it, and the way back from any change of variables."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from .._base.errors import ConvergenceError, SingularEquationError, number, singular
+from .._base.errors import (
+    ConvergenceError,
+    SingularEquationError,
+    UnstableError,
+    WrongSignError,
+    number,
+    singular,
+)
 from .._base.inputs import Matrix
-from .._base.matrices import scaled
+from .._base.matrices import apparent_sign, scaled
 from .._lowrank import LowRank
+from .eigenvalues import Eigenvalue
 from .terms import Term, Terms
 
 Pair: TypeAlias = tuple[Matrix, Matrix]
@@ -90,6 +99,29 @@ class TwoTerms(Terms):
     def gaps(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """How far each pair of the user's eigenvalues is from making the operator singular."""
         return abs(np.outer(left, right) - 1 if self.discrete else np.add.outer(left, right))
+
+    def excess(self, values: Any) -> Any:
+        """How far eigenvalues of a Lyapunov equation's pencil lie outside the stable region."""
+        u, v = map(abs, self.weights)
+        return abs(values) - math.sqrt(v / u) if self.discrete else np.real(values)
+
+    def is_unstable(self, found: Eigenvalue) -> bool:
+        """Whether it lies further outside than the rounding of the entries could have moved it."""
+        return bool(self.excess(found.value) > found.reach(found.value if self.discrete else 1.0))
+
+    @property
+    def looks_negated(self) -> bool:
+        """Whether the diagonal of A has the sign of E's, as that of a stiffness matrix has."""
+        A, E = self.sides[0]
+        return not self.discrete and apparent_sign(A) * apparent_sign(E) > 0
+
+    def unstable(self, value: complex, negated: bool = False) -> UnstableError:
+        """The verdict that a verified eigenvalue allows; `negated` if all seem to be like it."""
+        quoted = number(complex(self.actual_ratio(0, value)))
+        place = "lies in the right half-plane"
+        place = "puts its spectral radius above 1" if self.discrete else place
+        verdict = f"the pencil (A, E) is unstable: its eigenvalue {quoted} {place}"
+        return WrongSignError.after(verdict) if negated else UnstableError(verdict)
 
     def clash(self, first: complex, second: complex) -> SingularEquationError:
         """The error for an eigenvalue of each of the user's pencils that have no gap."""

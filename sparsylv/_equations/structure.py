@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.inputs import Matrix
-from .._base.matrices import diagonal_sign, is_graded, is_hermitian, storage
+from .._base.inputs import Distributed, Matrix
+from .._base.matrices import diagonal_sign, is_graded, is_hermitian, storage, triangular_order
 from .._kernels.dissection import widest_level
 
 
@@ -63,6 +63,15 @@ class Side:
     @cached_property
     def _graded(self) -> bool:
         return is_graded(self._matrices[0], self._matrices[1], 1e10)
+
+    @property
+    def _distributed(self) -> bool:
+        return isinstance(self._matrices[0], Distributed)
+
+    @cached_property
+    def _triangular(self) -> bool:
+        arrays = all(isinstance(matrix, np.ndarray) for matrix in self._given)
+        return arrays and bool(triangular_order(*self._matrices))
 
     @cached_property
     def _graph(self) -> Any:

@@ -10,13 +10,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._base.inputs import Distributed, Matrix
 from .._base.machine import require_memory, serial_blas
-from .._base.matrices import adjoint, common_type, double, frobenius, scaled, storage
+from .._base.matrices import EPS, adjoint, common_type, dense, double, frobenius, scaled, storage
 from .._lowrank import LowRank
 from .._lowrank.either import dense_parts, factored, norm_parts, rescaled
+from .._lowrank.extended import Extended
 from .._lowrank.tall import multiply
 from .base import Equation
 from .compression import compress
-from .terms import Terms
+from .terms import Gap, Terms
+
+_SMALL_OPERATOR = 500  # rows, up to which its entries are worth finding
 
 
 class TermSum(Equation):
@@ -45,11 +48,14 @@ class TermSum(Equation):
         return self._terms.sides
 
     def _as_factors(self, X: np.ndarray, room: float) -> LowRank:
-        factors, exponent = factored(double(X), self._hermitian, self._spaces)._normalised()
+        whole = factored(double(X), self._hermitian, self._spaces)
+        factors, exponent = whole._normalised()
         size, c = norm_parts(self._rhs)
         size = scaled(np.float64(size), c - exponent - self._terms.exponent)
         with serial_blas():
-            return compress(factors, self._terms, room * size)[0]._scaled(exponent)
+            cut = compress(factors, self._terms, room * size)[0]._scaled(exponent)
+        # What the residual hardly sees can still be a large part of X.
+        return cut if frobenius(cut.toarray() - X) <= 5 * room * frobenius(X) else whole
 
     def _growth(self, X: Any) -> float:
         """‖L‖ ‖X‖_F / ‖rhs‖_F, by which rounding errors in X enter the residual."""
@@ -75,13 +81,28 @@ class TermSum(Equation):
 
     def _residual(self, X: Any) -> float:
         if isinstance(X, LowRank) and isinstance(self._rhs, LowRank):
-            (Y, x), (C, c) = X._normalised(), self._rhs._normalised()
-            x += self._terms.exponent
-            top = max(x, c) if C.rank and Y.rank else x if Y.rank else c
-            a, b = (math.ldexp(1, min(0, e - top)) for e in (x, c))
-            gap, size = self._terms.low_rank_gap(Y, a, C, self._sign * b)
-            return _ratio(gap, top, size, c)
-        return self._defect(X)[2]
+            gap, top, c = self._low_rank_gap(X)
+            return _ratio(frobenius(gap.residual), top, gap.source, c)
+        residual = self._defect(X)[2]
+        # That of the products may be all that is measured, or hide what there is.
+        rounding = EPS * self._growth(X) / math.sqrt(max(1, min(self.shape)))
+        if residual < 10 * rounding > 1e-10 and self._has_entries:
+            return self._defect(Extended.of(dense(X)))[2]
+        return residual
+
+    def _low_rank_gap(self, X: LowRank) -> tuple[Gap, int, int]:
+        """That of X normalised, with the exponents of its residual and of its source."""
+        (Y, x), (C, c) = X._normalised(), self._rhs._normalised()
+        x += self._terms.exponent
+        top = max(x, c) if C.rank and Y.rank else x if Y.rank else c
+        a, b = (math.ldexp(1, min(0, e - top)) for e in (x, c))
+        return self._terms.low_rank_gap(Y, a, C, self._sign * b), top, c
+
+    @property
+    def _has_entries(self) -> bool:
+        operators = (M for M in self._coefficients.values() if isinstance(M, LinearOperator))
+        small = all(max(M.shape) <= _SMALL_OPERATOR for M in operators)
+        return small and self._kind != "linear" and not self._ranks.distributed
 
     def _defect(self, X: Any) -> tuple[np.ndarray, int, float]:
         require_memory(
@@ -89,13 +110,24 @@ class TermSum(Equation):
             "the residual of a dense X or right-hand side",
             "give both as LowRank",
         )
-        (Y, x), (C, c) = dense_parts(X), dense_parts(self._rhs)
-        x += self._terms.exponent
+        extended = isinstance(X, Extended)
+        (Y, own), (C, c) = dense_parts(X.high if extended else X), dense_parts(self._rhs)
+        x = own + self._terms.exponent
         size = frobenius(C)
         top = x if not size else c if x == c or not Y.any() else max(x, c)
-        image = scaled(self._terms(Y), x - top)
-        R = scaled(C, c - top) - image if self._sign > 0 else scaled(C, c - top) + image
+        if extended:
+            image = self._terms.extended(X.scaled(-own)).scaled(x - top)
+            R = (self._extended_rhs(C, c).scaled(c - top) + image * -self._sign).high
+        else:
+            image = scaled(self._terms(Y), x - top)
+            R = scaled(C, c - top) - image if self._sign > 0 else scaled(C, c - top) + image
         return R, top, _ratio(frobenius(R), top, size, c)
+
+    def _extended_rhs(self, rounded: np.ndarray, exponent: int) -> Extended:
+        if not isinstance(self._rhs, LowRank):
+            return Extended.of(rounded)
+        C, own = self._rhs._normalised()
+        return Extended.of(C.D).after(C.U).before_adjoint(C.V).scaled(own - exponent)
 
     def _at_rounding_level(self, X: Any, residual: float) -> bool:
         growth, (size, c) = self._growth(X), norm_parts(self._rhs)

@@ -27,6 +27,7 @@ from .._base.matrices import (
 )
 from .._lowrank import LowRank
 from .._lowrank.either import rescaled
+from .._lowrank.extended import Extended
 from .._lowrank.tall import Space, multiply
 from .._lowrank.truncation import core_times
 
@@ -89,6 +90,10 @@ class Terms:
         """The reverse of `actual`."""
         return rescaled(value, -self.exponent)
 
+    def normal_of(self, other: "Terms", value: Any) -> Any:
+        """``self.normal(other.actual(value))``, with no overflow in between."""
+        return rescaled(value, other.exponent - self.exponent)
+
     @cached_property
     def norm(self) -> float:
         """A bound on the 2-norm of Σ terms."""
@@ -112,6 +117,14 @@ class Terms:
             total = total + term(X)
         return total
 
+    def extended(self, X: Extended) -> Extended:
+        """The same in twice the precision."""
+        parts = (X.after(L).before_adjoint(R) * weight for weight, L, R in self.terms)
+        first = next(parts)
+        if self.mirrored and exactly_hermitian(X.high) and exactly_hermitian(X.low):
+            return first + first.adjoint()
+        return sum(parts, first)
+
     def matrix(self, shape: tuple[int, int], rhs_shape: tuple[int, int], sparse: bool) -> Any:
         """The Kronecker matrix of Σ terms, for X and its image of these shapes."""
         I, J = (sp.eye_array(n, format="csr") if sparse or n > 50 else np.eye(n) for n in shape)
@@ -123,8 +136,8 @@ class Terms:
             return sp.csr_array(sp.kronsum(first.weight * A, last.weight * B.conj(), format="csr"))
         return kronecker_matrix(full, (math.prod(rhs_shape), math.prod(shape)), sparse)
 
-    def low_rank_gap(self, X: LowRank, a: float, C: LowRank, b: float) -> tuple[float, float]:
-        """‖a·Σ terms(X) − b·C‖_F and ‖C‖_F, from one QR factorization a side.
+    def low_rank_gap(self, X: LowRank, a: float, C: LowRank, b: float) -> "Gap":
+        """a·Σ terms(X) − b·C in small matrices, from one QR factorization a side.
 
         Gram matrices would be cheaper, but lose half the digits in this cancellation.
         """
@@ -135,11 +148,19 @@ class Terms:
             left = _images(X._spaces[0], lefts, X.U, C.U)
             right = _images(X._spaces[1], rights, X.V, C.V)
         source = left[_SOURCE] @ C.D @ adjoint(right[_SOURCE])
+        terms = tuple(Term(a * w, left[id(L)], right[id(R)]) for w, L, R in self.terms)
         gap = -b * source
-        for term in self.terms:
-            carried = core_times(a * term.weight * X.D, adjoint(right[id(term.right)]))
-            gap = gap + left[id(term.left)] @ carried
-        return frobenius(gap), frobenius(source)
+        for weight, L, R in terms:
+            gap = gap + L @ core_times(weight * X.D, adjoint(R))
+        return Gap(gap, frobenius(source), replace(self, terms=terms))
+
+
+class Gap(NamedTuple):
+    """A residual in orthonormal bases, ‖C‖_F, and the map from the core of X to those bases."""
+
+    residual: np.ndarray
+    source: float
+    terms: Terms
 
 
 def kronecker_matrix(terms: Sequence[tuple[Any, ...]], shape: tuple[int, int], sparse: bool) -> Any:

@@ -3,11 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._base.inputs import Matrix
-from .._base.matrices import common_type
+from .._base.matrices import common_type, storage
+from .._lowrank import LowRank
+from .._lowrank.tall import multiply
 from .distributed import as_pencil
+from .eigenvalues import verified
 from .normal_form import TwoTerms
+from .penalties import dominance
 from .sums import TermSum, as_right_factor
+
+_VERIFIED_UP_TO = 4000  # rows of a sparse matrix that is factored as a dense one
 
 
 class TwoTerm(TermSum):
@@ -24,6 +32,17 @@ class TwoTerm(TermSum):
         given = TwoTerms.between(left, right, discrete, -1.0 if discrete else 1.0).terms
         terms = TwoTerms.of(given, common_type(*coefficients.values()))
         self._terms = replace(terms, discrete=discrete)
+
+    def _blind_spot(self, residual: float, tol: float) -> str | None:
+        if storage(*self._coefficients.values()) == "operator":
+            return None
+        reached = residual * dominance(self._structure, self._rhs)
+        if not reached > max(1e-5, 100 * tol):
+            return None
+        return (
+            f"penalty rows dominate {self._rhs_name}, and with it the tolerance: the other rows "
+            f"of X are resolved to about {reached:.0e} only. Eliminate the penalised unknowns"
+        )
 
     @property
     def A(self) -> Matrix:
@@ -73,11 +92,28 @@ class Lyapunov(_OnePencil):
 
     _kind = "lyapunov"
 
-    def _has_wrong_sign(self, X: Any) -> bool:
+    def _wrong_sign(self, X: Any) -> str | None:
         """A negative Gramian, which on a large model an iteration would report."""
-        structure = self._structure
-        gramian = structure.semidefinite and structure.left.storage == "sparse"
-        return gramian and X.rank > 0 and bool((X.D.diagonal().real < 0).all())
+        side = self._structure.left
+        if not (self._structure.semidefinite and side.storage == "sparse" and self._is_negative(X)):
+            return None
+        x, (A, E) = X.U[:, :1], self._terms.sides[0]
+        guess = np.vdot(x, multiply(A, x)) / np.vdot(x, multiply(E, x))
+        found = verified(A, E, guess) if side.size <= _VERIFIED_UP_TO else None
+        proved = found and self._terms.is_unstable(found)
+        return str(self._terms.unstable(found.value, negated=True)) if found and proved else None
+
+    def _remarks(self, X: Any) -> list[str]:
+        if not (self._hermitian and self._is_negative(X)):
+            return []
+        Q, semidefinite = self._rhs, self._structure.semidefinite
+        if not (semidefinite if isinstance(Q, LowRank) else Q.diagonal().real.min() >= 0):
+            return []
+        return ["X is negative, so it is no Gramian. If A is a stiffness matrix K, pass -K"]
+
+    def _is_negative(self, X: Any) -> bool:
+        diagonal = (X.D if isinstance(X, LowRank) else X).diagonal().real
+        return bool(diagonal.any() and (diagonal <= 0).all() and self._terms.looks_negated)
 
     def _formula(self) -> str:
         return f"A X{self._shown('E', ' Eᴴ')} + {self._shown('E', 'E ')}X Aᴴ + Q = 0"

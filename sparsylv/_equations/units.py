@@ -50,6 +50,10 @@ class Units:
         """A right-hand side in the new units."""
         return _scaled(rhs, self.left.rows, self.right.rows)
 
+    def unknown(self, X: Any) -> Any:
+        """A solution in the new units."""
+        return _scaled(X, 1 / self.left.columns, 1 / self.right.columns)
+
     def restored(self, X: Any) -> Any:
         """A solution in the original units."""
         return _scaled(X, self.left.columns, self.right.columns)

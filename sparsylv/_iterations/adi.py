@@ -3,15 +3,18 @@
 The tolerance is shared out: a half for the factored residual, a tenth for converged directions
 that are dropped from it, a tenth for compression on the way, and what is left of nine tenths for
 the last compression. The remaining tenth covers rounding errors and inexact solves.
+Where the factor itself matters, nothing is dropped but what is below its own accuracy.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import TypeAlias
 
+from .._base import costs
 from .._base.matrices import EPS
-from .._equations.compression import COMPRESS_AT, compress
+from .._equations.compression import COMPRESS_AT, compress, trimmed
 from .._equations.terms import Terms
 from .._lowrank import LowRank
 from .._pencils.pencil import Pencil
@@ -46,8 +49,9 @@ class Stepper:
                 self.queue += distinct
             else:
                 models = state.models()
+                status.overhead += costs.PLAN(state.left.pencil.space.size, len(models[0].values))
                 if status.growing:
-                    status.stability.require_stable(models, self.planner.spectrum)
+                    status.require_stable(models, self.planner.half_plane)
                 columns, gap = self.columns or len(state.D), residual / (0.5 * status.tol)
                 self.queue += self.planner.adaptive(models, columns, state.real, gap, status.steps)
         self.planner.hold(self.queue)
@@ -70,7 +74,9 @@ def iterate(
     compress_at: int | None = None,
 ) -> LowRank:
     """X with Σ terms(X) + rhs = 0 to tolerance, compressed whenever its columns pile up."""
-    state, tol = Iterate(pencils, rhs), status.tol
+    state, inner = Iterate(pencils, rhs), status.tol
+    tol = status.tol = min(status.tol, (status.depth or 1.0) * status.size)
+    lossy = not status.depth
     residual, spent = status.size, 0.0
     limit = column_limit(pencils, rhs)
     crowded = min(compress_at or COMPRESS_AT, limit)
@@ -79,7 +85,8 @@ def iterate(
         X = state.snapshot()()
         state.restart_from(X)  # frees the blocks before compression takes more memory
         status.best = status.best if status.latest > status.least else None
-        return compress(X, terms, max(budget, EPS))
+        status.overhead += 2 * costs.CORE(X.rank)
+        return compress(X, terms, max(budget, EPS)) if lossy else (trimmed(X, status.depth), 0.0)
 
     while residual > 0.5 * tol:
         status.require_progress()
@@ -91,8 +98,10 @@ def iterate(
             if X.rank + 2 * len(state.D) > 0.8 * limit:
                 raise not_low_rank(X.rank)
             crowded = min(max(crowded, 2 * X.rank), limit)
-        advance(state, status, residual, inner_tolerance(tol, residual))
-        residual = state.residual((0.1 * tol - state.dropped) / len(state.D))
+        exactness = inner_tolerance(inner, residual)
+        exactness = exactness if lossy else min(exactness, 0.01 * math.sqrt(tol / residual))
+        advance(state, status, residual, exactness)
+        residual = state.residual(lossy * (0.1 * tol - state.dropped) / len(state.D))
         status.record(residual + state.dropped + spent, state.snapshot())
     status.finish()
     if not state.cores:

@@ -151,7 +151,7 @@ class Iterate:
         except np.linalg.LinAlgError:
             return math.inf
         found = directions(left, self.D, right)
-        rank = max(1, found.rank_within(allowance))
+        rank = max(1, found.rank_within(allowance)) if allowance else len(self.D)
         if 0 < rank < len(self.D) and len(found.sizes):
             self.left.transform(found.left[:, :rank])
             if right is not None:

@@ -22,10 +22,12 @@ COPIES = 10.0  # of X in memory
 class Sweeps:
     """A list of steps that reduces any residual by about `reduction`, and its application."""
 
-    def __init__(self, problem: Problem, reduction: float, poles: int | None, most: int) -> None:
+    def __init__(
+        self, problem: Problem, reduction: float, poles: int | None, most: int, columns: int = 0
+    ) -> None:
         self.pencils, self.terms = problem.transform.pencils, problem.transform.terms
         self.problem, self.real = problem, all(pencil.real for pencil in self.pencils)
-        columns = min(pencil.space.size for pencil in self.pencils)
+        columns = columns or min(pencil.space.size for pencil in self.pencils)
         self.steps = problem.scheduled(reduction, columns, poles).schedule
         if not problem.planner.intervals:
             with problem.stability.guard():

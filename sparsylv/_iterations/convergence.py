@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from .._base import costs
 from .._base.errors import ConvergenceError, MaxiterError
 from .._base.machine import stop_if_abandoned
 from .._base.matrices import EPS
 from .._base.options import Options, Report
 from .poles.planner import Poles
+from .poles.ritz import Ritz
 from .stability import Stability
 
 _MAXITER = 2000
@@ -27,6 +29,9 @@ class Convergence:
         self.progress, self.patience = 0.9, 120
         self.poles: Poles | None = None  # of the step that is being taken
         self._mark = 0, size  # the last step that made clear progress, and its residual
+        self.depth = 0.0  # see `Options`
+        self.overhead, self._before = 0.0, self._solves()  # nominal seconds, beside the solves
+        self._trials = 4  # of a Ritz value as an eigenvalue, each at the price of factorizations
 
     @property
     def growing(self) -> bool:
@@ -41,15 +46,25 @@ class Convergence:
         if residual < self.progress * self._mark[1]:
             self._mark = self.steps, residual
         shifts = self.poles and self.stability.transform.users_shifts(self.poles)
-        self.report(residual / self.size, shifts)
+        self.overhead += costs.STEP
+        self.report(residual / self.size, shifts, self.overhead + self._solves() - self._before)
+
+    def _solves(self) -> float:
+        return sum({id(p): p.factors.spent for p in self.stability.transform.pencils}.values())
+
+    def require_stable(self, models: tuple[Ritz, Ritz], half_plane: int) -> None:
+        """Raise if the residual has settled on an eigenvalue that is verified to be unstable."""
+        excess = -half_plane * models[0].values.real
+        settled = models[0].weights[models[0].errors < 0.1 * excess].sum() > 0.5
+        if self._trials and (settled or (len(excess) > 8 and (excess > 0).all())):
+            self._trials -= 1
+            self.stability.require_stable(models[0], half_plane)
 
     def require_progress(self) -> None:
         """Raise unless another step is allowed and could help."""
         stop_if_abandoned()
         if not self.latest < _DIVERGED * self.size:
-            error = self.stability.unstable()
-            error.args = (f"the iteration diverged, so unless it is far from normal, {error}",)
-            raise error
+            raise self.stability.diverged()
         if self.steps >= self.maxiter:
             stopped = f"it stopped at maxiter = {self.maxiter}"
             if self.options.maxiter:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._base import costs
 from .._base.errors import ConvergenceError
 from .._base.matrices import EPS, adjoint, frobenius, hermitian_part
 from .._dense.schur_solver import SchurSolver
@@ -95,6 +96,7 @@ def galerkin(problem: Problem, rhs: LowRank, status: Convergence) -> LowRank:
         build, sample = None, rhs.U
         if due or (planner.intervals and (status.steps + 1) % _STRIDE == 0):
             with suppress(LinAlgError):  # a projection of a stable pencil can be singular; go on
+                status.overhead += costs.SCHUR[1](max(state.left.size, state.right.size))
                 build, sample = state.solve()
                 before = status.least
                 residual = float(np.sqrt(abs(space.inner(sample, sample).trace()) / _PROBES))
@@ -111,5 +113,6 @@ def galerkin(problem: Problem, rhs: LowRank, status: Convergence) -> LowRank:
             raise not_low_rank(min(state.left.size, state.right.size))
         if not queue:
             models = state.models(sample)
-            problem.stability.require_stable(models, planner.spectrum)
+            status.require_stable(models, planner.half_plane)
+            status.overhead += costs.PLAN(space.size, len(models[0].values))
             queue += planner.adaptive(models, rhs.rank, state.real, residual / target, status.steps)

@@ -11,6 +11,7 @@ from .._base.machine import memory, size_text
 from .._base.matrices import EPS
 from .._base.options import Options, Report
 from .._equations import TwoTerm
+from .._equations.compression import trimmed
 from .._lowrank import LowRank
 from .._pencils.build import Workload
 from .convergence import Convergence
@@ -42,7 +43,8 @@ class Problem:
         def bounded(balance: float) -> "Problem":
             stability = Stability(transform(balance), gramian)
             with stability.guard():
-                return cls(stability, options, Spectrum(stability.transform.pencils, gramian))
+                spectrum = Spectrum(stability.transform.pencils, gramian, stability.has)
+            return cls(stability, options, spectrum)
 
         problem = bounded(1.0)
         with problem.stability.guard():
@@ -87,10 +89,13 @@ class Problem:
             C = C._like(U, -C.D, U if hermitian else right.project(C.V).view())
             found = C._directions()
             size = found.tail()[0]
-            C = C._keep(found, found.rank_within(max(0.01 * self.options.tol, EPS) * size))
+            depth = self.options._depth if hermitian and (found.signs > 0).all() else 0.0
+            cut = found.rank_within(max(0.01 * self.options.tol, EPS) * size)
+            C = trimmed(C, depth) if depth else C._keep(found, cut)
             exponent = math.frexp(size)[1] // 2 * 2
             rhs = C._scaled(-exponent)
             convergence = Convergence(self.stability, self.options, rhs._norm(), report)
+            convergence.depth = depth
             try:
                 return run(self, rhs, convergence)._scaled(exponent) if rhs.rank else rhs
             except ConvergenceError as error:

@@ -1,5 +1,6 @@
 """Back-substitution between a large sparse pencil and the Schur form of a small one."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._equations.structure import Structure
 from .._lowrank.tall import mix, multiply
 from .._pencils.backend import MASS
 from .._pencils.build import Workload
+from .._pencils.eigenvalues import Verifier
 from .transform import pencil_of
 
 _AHEAD = 8  # shifts that are factored side by side
@@ -46,7 +48,7 @@ class ColumnSubstitution:
         self.large = large_side(structure)
         small = [dense(M) for M in self.terms.sides[1 - self.large]]
         large = (structure.left, structure.right)[self.large]
-        kind = common_type(*small, *large._matrices)
+        kind, self.verifier = common_type(*small, *large._matrices), Verifier(large, EPS)
         B, F = (None if M is None else np.ascontiguousarray(M, kind) for M in small)
         assert B is not None
         self.form = decomposed(B, F, condition=1e3)
@@ -92,8 +94,10 @@ class ColumnSubstitution:
         new = [s for s in dict.fromkeys(shifts) if store.holds(s) and s not in self.checked]
         factors = [store.factor(shift) for shift in new]
         verdicts = side_by_side(lambda factor: factor.is_singular(), factors, store.parallel)
-        if any(verdicts):
-            raise self._singular(new[verdicts.index(True)])
+        for shift in compress(new, verdicts):
+            slack = 0.0 if shift == MASS else 1e-12 * abs(shift)  # for the small side's errors
+            if not self.verifier.possible or self.verifier.has(-shift, slack):
+                raise self._singular(shift)
         self.checked.update(new)
 
     def _singular(self, shift: complex) -> SingularEquationError:

@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.errors import (
     ConvergenceError,
+    DivergenceError,
+    InnerSolveError,
     SingularEquationError,
     SingularShiftError,
-    UnstableError,
-    WrongSignError,
-    number,
     singular,
 )
 from .._base.machine import serial_blas
-from .poles.planner import Poles
-from .poles.ritz import Ritz
+from .._lowrank.tall import mix
+from .poles.ritz import Ritz, ritz
 from .poles.spectrum import Spectrum
 from .transform import Transform
+
+_BLOCK, _ITERATIONS = 6, 8
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,19 @@ class Stability:
             with serial_blas(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 yield
         except SingularShiftError as error:
-            raise self.unstable(-error.shift) from None
+            hit = Ritz(np.array([-error.shift], complex), np.zeros(1), np.ones(1))
+            self.require_stable(hit)
+            raise self.diverged("a shift hit an eigenvalue") from None
         except ConvergenceError as error:
             backends = [pencil.factors.backend for pencil in self.transform.pencils]
             if faults := [fault for backend in backends for fault in backend.faults]:
                 error.args = (f"{faults[0]}. That may be why the method concluded: {error}",)
             raise
+
+    def has(self, side: int, value: float) -> bool:
+        """Whether a pencil that seems to have this eigenvalue does, or cannot be shown not to."""
+        verifier = self.transform.verifiers[side]
+        return not verifier.possible or verifier.has(self.transform.given_value(side, value))
 
     def require_separable(self, spectrum: Spectrum) -> None:
         """Raise if the first look at the spectra rules out every iteration."""
@@ -51,18 +59,18 @@ class Stability:
             raise self._clash_at(-1.0) if given.discrete else given.clash(math.inf, math.inf)
         if left.low == right.low == 0:
             raise self._clash_at(float(given.discrete))
-        if self.gramian and left.sign > 0 and not given.discrete:
-            raise WrongSignError
-        if spectrum.shared and (left.indefinite or (self.gramian and left.sign > 0)):
-            raise self.unstable()
+        if spectrum.shared and left.indefinite and not self.transform.lyapunov:
+            raise self.diverged("the iteration would diverge")
+        suspect = left.indefinite or (self.gramian and left.half_plane > 0)
+        if self.transform.lyapunov and suspect:
+            wide = left.indefinite and left.low > 0
+            self._search(left.low, left.high if wide else 0.0)
 
     def _clash_at(self, value: float) -> SingularEquationError:
-        one, hermitian = self.transform.lyapunov, self.transform.pencils[0].hermitian
+        names = "A is" if self.transform.lyapunov else "A and B are both"
         cause = (
-            f"{'A is' if one else 'A and B are both'} singular to working precision"
-            f"{'' if hermitian else ', or so far from normal that it acts so'}, which pairs the "
-            "eigenvalue 0 with 0. A stiffness matrix is singular, and not stable, without a "
-            "Dirichlet or Robin boundary"
+            f"{names} singular to working precision, which pairs the eigenvalue 0 with 0. A "
+            "stiffness matrix is singular, and not stable, without a Dirichlet or Robin boundary"
         )
         if value:
             cause = (
@@ -70,37 +78,51 @@ class Stability:
             )
         return singular(cause, (value, value))
 
-    def require_stable(self, models: tuple[Ritz, Ritz], spectrum: Spectrum) -> None:
-        """Raise if a growing residual has settled on an eigenvalue in the wrong half-plane."""
-        for model in models if spectrum.shared else ():
-            excess = -spectrum.half_plane * model.values.real
-            if self.gramian and len(excess) > 8 and (excess > 0).all():
-                raise self.unstable() if self.transform.given.discrete else WrongSignError()
-            proven = model.errors < 1e-3 * excess
-            if model.weights[proven].sum() > 0.5:
-                raise self.unstable(model.values[np.argmax(model.weights * proven)])
+    def require_stable(self, model: Ritz, half_plane: int = -1) -> None:
+        """Raise if the heaviest Ritz value in the wrong half-plane can be verified."""
+        transform, excess = self.transform, -half_plane * model.values.real
+        given, verifier = transform.given, transform.verifiers[0]
+        if not (transform.lyapunov and half_plane < 0 and (excess > 0).any()):
+            return
+        index = np.argmax(np.where(excess > 0, model.weights + (model.errors < excess), -1))
+        value = transform.given_value(0, model.values[index])
+        if verifier.possible:
+            found = verifier.near(value) if np.isfinite(value) else None
+            if not (found and given.is_unstable(found)):
+                return
+            value = found.value
+        elif not (verifier.side.definite and model.errors[index] < 1e-2 * excess[index]):
+            return  # only the Ritz values of a normal pencil lie near its eigenvalues
+        negated = self.gramian and given.looks_negated and (excess > 0).all()
+        raise given.unstable(value, negated)
 
-    def unstable(self, eigenvalue: complex | None = None) -> UnstableError:
-        """The error for spectra that are not separated, with the evidence if there is any."""
-        discrete = self.transform.given.discrete
+    def _search(self, low: float, high: float) -> None:
+        """Inverse iteration at points along the positive axis, until one gives a verdict."""
+        pencil = self.transform.pencils[0]
+        count = int(np.clip(np.log10(high / low), 2, 8)) if low < high < math.inf else 0
+        for point in [0.0, *(np.geomspace(low, high, count + 1)[1:] if count else [])]:
+            block = pencil.space.probe(_BLOCK)
+            with suppress(InnerSolveError, SingularShiftError):
+                for _ in range(_ITERATIONS):
+                    block = pencil.solve(-point, pencil.mass(block), 1e-8)
+                    block = mix(block, np.linalg.pinv(pencil.space.triangle((None, block))))
+                self.require_stable(ritz(pencil, block, pencil.mass(block)))
+
+    def diverged(self, what: str = "the iteration diverged") -> DivergenceError:
+        """The error for an iteration that failed, with no proof of the cause."""
+        given = self.transform.given
         if not self.transform.lyapunov:
             stable = "regions, λ in one and −μ in the other, as when both pencils are stable"
             small = "regions, as when the product of the spectral radii is below 1"
-            return UnstableError(
-                "the iteration needs the eigenvalues λ of (A, E) and μ of (B, F) in two separate "
-                f"{small if discrete else stable}, and they are not separated"
+            return DivergenceError(
+                f"{what}, as it does where the spectra are not separated. It needs the eigenvalues "
+                f"λ of (A, E) and μ of (B, F) in two separate {small if given.discrete else stable}"
             )
-        evidence = ""
-        if eigenvalue is not None and np.isfinite(eigenvalue):
-            value = -self.transform.users_shifts(Poles(-eigenvalue, -eigenvalue))[0]
-            evidence = f", with an eigenvalue near {number(value)}"
-        if discrete:
-            return UnstableError(
-                f"the pencil (A, E) is unstable{evidence}: its spectral radius is not below 1"
-            )
-        return UnstableError(
-            f"the pencil (A, E) is unstable{evidence}: its spectrum reaches into the right "
-            "half-plane. If A is a stiffness matrix K, pass -K"
+        cause = "its spectral radius is not below 1" if given.discrete else "it is unstable"
+        advice = ". If A is a stiffness matrix K, pass -K" * (self.gramian and given.looks_negated)
+        return DivergenceError(
+            f"{what}. Either the pencil (A, E) is far from normal, or {cause}; no eigenvalue could "
+            f"be verified to show which{advice}"
         )
 
     def stagnation(self) -> str:

@@ -7,11 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from .._base.machine import serial_blas
-from .._base.matrices import equal
+from .._base.matrices import common_type, equal
 from .._equations import TwoTerm
 from .._equations.normal_form import TwoTerms
 from .._equations.terms import once_each
 from .._pencils.build import Workload, build_pencil
+from .._pencils.eigenvalues import Verifier
 from .._pencils.linear_solvers import LinearSolvers
 from .._pencils.pencil import Pencil
 from .poles.planner import Poles
@@ -48,6 +49,10 @@ class Transform:
             left = pencil_of(equation, 0, linear_solver, work, self.moebius[0])
             right = left if same else pencil_of(equation, 1, linear_solver, work, self.moebius[1])
         self.pencils = left, right
+        sides = equation._structure.left, equation._structure.right
+        eps = float(np.finfo(common_type(*equation._coefficients.values())).eps)
+        # The adjoint's verdicts rest on these too: it has the same eigenvalues, conjugated.
+        self.verifiers = tuple(map(once_each(lambda side: Verifier(side, eps)), sides))
 
     @property
     def terms(self) -> TwoTerms:
@@ -60,6 +65,12 @@ class Transform:
         other = copy.copy(self)
         other.pencils = left, right
         return other if left and right else None
+
+    def given_value(self, side: int, value: complex) -> complex:
+        """An eigenvalue of a pencil, as that of the equation's normal form."""
+        M = self.moebius[side]
+        alpha, beta = (M[1] if np.isinf(value) else M[0] - value * M[1]).tolist()
+        return -beta / alpha if alpha else math.inf
 
     def users_shifts(self, poles: Poles) -> tuple[complex, ...]:
         """The shifts of the user's own pencils that these poles amount to."""

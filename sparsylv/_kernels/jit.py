@@ -18,13 +18,13 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile on first use, for the types in use, without the GIL and cached on disk."""
     function.__qualname__ += f"_{_SOURCES:08x}"
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS | changes)(function)
     except RuntimeError:  # Numba found no folder that it may write to
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(nogil=True, **_OPTIONS | changes)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:

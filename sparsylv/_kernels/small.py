@@ -1,7 +1,8 @@
 """Whole solves in compiled code, for batches and for callers that are compiled themselves.
 
 This is the common case only. Whatever is in doubt (extreme scales, NaN, close eigenvalues, a
-residual above tolerance) is marked and left to `solve`, which knows how to judge it.
+condition that could cost the tenth digit, a complex step, a residual above tolerance) is marked
+and left to `solve`, which knows how to judge it.
 """
 
 import math
@@ -16,6 +17,7 @@ from .schur import closest_pair, eigenvalues, schur
 from .triangular import SOLVE, SOLVE_HERMITIAN, TASKS, back_substitute
 
 SYLVESTER, LYAPUNOV, DISCRETE_LYAPUNOV = range(3)
+_NOISE = np.sin(np.arange(1.0, 252.0) ** 2) * math.sqrt(2)  # as good as random, with variance 1
 
 
 @kernel
@@ -30,6 +32,7 @@ def solve_batch(
     largest = max(m, n)
     single = X.real.itemsize == 4
     eps, tol, limit = (1.2e-7, 0.5e-4, 1e6) if single else (2.3e-16, 1e-10, 1e60)
+    ceiling = 4e3 if single else 2e4  # of ‖L‖_F ‖L⁻¹‖
     T, Z = np.empty((m, m), X.dtype), np.empty((m, m), X.dtype)
     S, V = (np.empty((n, n), X.dtype), np.empty((n, n), X.dtype)) if kind == SYLVESTER else (T, Z)
     Y, spare = np.empty((m, n), X.dtype), np.empty((m, n), X.dtype)
@@ -46,7 +49,7 @@ def solve_batch(
         right_ones[j] = 1.0
     P, R = (S, identity) if discrete else (identity, S)
     p, r = (right, right_ones) if discrete else (right_ones, right)
-    usable = False
+    usable, task, gap, coupling = False, at(tasks, 0), 0.0, 0.0
     for k in range(len(picks)):
         a, b, c, x = A[picks[k, 0]], B[picks[k, 1]], C[picks[k, 2]], X[k]
         if k == 0 or picks[k, 0] != picks[k - 1, 0] or picks[k, 1] != picks[k - 1, 1]:
@@ -61,21 +64,32 @@ def solve_batch(
             if usable:
                 eigenvalues(T, left)
                 eigenvalues(S, right)
-                size = size * size / 4 + 1 if discrete else size
                 gap = closest_pair(left, p, left_ones, r, eps)[0]
-                usable = gap > max(6e-6, 300 * eps) * size
+                coupling = _departure(T, left) + _departure(S, right)
+                coupling *= size / 2 if discrete else 1.0
+                size = size * size / 4 + 1 if discrete else size
+                usable = gap * ceiling > size and not (_is_stepped(a) or _is_stepped(b))
+            # L is diagonal plus nilpotent, so a finite series bounds its inverse, if crudely.
+            bound = max(1.0, coupling / gap) ** (m + n - 2) * (m + n) / gap
+            if usable and not bound * size < ceiling:
+                for i in range(m):
+                    for j in range(n):
+                        Y[i, j] = _NOISE[(i * 37 + j * (i + 11)) % len(_NOISE)]
+                task[0], task[1], task[2], task[3], task[4] = SOLVE, 0, m, 0, n
+                back_substitute(1.0, T, P, v, identity, R, Y, work, tasks, np.int64(1))
+                usable = _norm(Y) * size < ceiling * math.sqrt(largest)
         size = _norm(c)
-        doubtful[k] = not (usable and 1 / limit < size < limit)
+        doubtful[k] = not (usable and 1 / limit < size < limit) or _is_stepped(c)
         if doubtful[k]:
             continue
         hermitian = kind != SYLVESTER
         for i in range(m if hermitian else 0):
             for j in range(i + 1):
-                hermitian = hermitian and abs(c[i, j] - c[j, i].conjugate()) <= 64 * eps * size
+                room = abs(c[i, j]) + math.sqrt(abs(c[i, i]) * abs(c[j, j]))
+                hermitian = hermitian and abs(c[i, j] - c[j, i].conjugate()) <= 16 * eps * room
 
         _multiply(v, Z, ADJOINT, c, PLAIN, 0.0, spare)
         _multiply(1.0, spare, PLAIN, V, PLAIN, 0.0, Y)
-        task = at(tasks, 0)
         task[0], task[1], task[2] = SOLVE_HERMITIAN if hermitian else SOLVE, 0, m
         task[3], task[4] = 0, n
         back_substitute(1.0, T, P, v, identity, R, Y, work, tasks, np.int64(1))
@@ -105,6 +119,21 @@ def _norm(M: Array) -> float:
         value = entries[i] * 1.0  # in double precision
         total += value.real**2 + value.imag**2
     return math.sqrt(total)
+
+
+@helper
+def _departure(T: Array, values: Array) -> float:
+    """Henrici's departure from normality: the norm of the triangle in a complex Schur form."""
+    return math.sqrt(max(0.0, _norm(T) ** 2 - _norm(values) ** 2))
+
+
+@helper
+def _is_stepped(M: Array) -> bool:
+    """Whether the imaginary part is a complex step, which complex rounding errors would bury."""
+    entries, real, imaginary = at(M, 0), 0.0, 0.0
+    for i in range(M.size):
+        real, imaginary = max(real, abs(entries[i].real)), max(imaginary, abs(entries[i].imag))
+    return 0 < imaginary < 1e-6 * real
 
 
 @helper

@@ -158,6 +158,30 @@ class LowRank:
         kept = X._keep(terms, terms.rank_within(tol * terms.tail()[0]))
         return kept._scaled(exponent)._in_precision(self.dtype)
 
+    def _positive_part(self, tol: float) -> "LowRank | None":
+        """A Hermitian X without its negative terms, if they are no more than `tol` explains."""
+        kept = self.D.diagonal().real >= 0
+        if kept.all():
+            return self
+        noise = max(1e-7, min(100 * tol, 0.01), 1e3 * float(np.finfo(self.dtype).eps))
+        negative = self._like(self.U, self.D * ~kept, self.U)
+        if np.count_nonzero(self.D) > self.rank or negative.norm() > noise * self.norm():
+            return None
+        U = np.ascontiguousarray(self.U[:, kept])
+        return self._like(U, self.D[np.ix_(kept, kept)], U)
+
+    def _narrowed(self) -> "LowRank":
+        """The same X, with no more columns in a factor than it has rows."""
+        weights = self.D.diagonal().real
+        semidefinite = np.array_equal(self.D, np.diag(abs(weights))) and self.V is self.U
+        if not semidefinite or self._spaces[0].distributed:
+            return self.compress(0.0)
+        # With its rows sorted and its columns pivoted, QR keeps each one's own accuracy.
+        S = adjoint(self.factor())
+        R, order = scipy.linalg.qr(S[np.argsort(-abs(S).max(axis=1))], mode="r", pivoting=True)
+        Z = np.ascontiguousarray(adjoint(R[: len(order), np.argsort(order)]))
+        return self._like(Z, np.eye(Z.shape[1], dtype=weights.dtype), Z)
+
     def diagonal(self) -> np.ndarray:
         """diag(X)."""
         if self._spaces[0] is not self._spaces[1]:

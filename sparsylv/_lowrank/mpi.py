@@ -171,7 +171,6 @@ class PetscMatrix(Distributed):
 
     @cached_property
     def sign(self) -> int:
-        """+1 or −1 if the diagonal's real parts all have that sign, else 0."""
         diagonal = self.mat.getDiagonal()
         positive, negative = (int((s * diagonal.array_r.real > 0).sum()) for s in (1, -1))
         diagonal.destroy()

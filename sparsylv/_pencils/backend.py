@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._base.inputs import Matrix
-from .._base.matrices import EPS, combine, diagonal_sign, is_hermitian, noise
+from .._base.matrices import EPS, combine, is_hermitian, noise
 from .._equations.structure import Side
 from .._lowrank.tall import multiply
 from .estimates import Costs
@@ -71,14 +70,6 @@ class Factor:
         # Only the second step counts: the first has fitted x to the scales of the columns.
         growth = np.divide(multiply(sizes, abs(x)), rows, np.zeros_like(rows), where=rows > 0)
         return bool(growth.max() > 0.01 / EPS / size)
-
-
-def apparent_sign(matrix: Any) -> int:
-    """The sign of a Hermitian matrix, if a few of its Rayleigh quotients agree on one; else 0."""
-    if not isinstance(matrix, LinearOperator):
-        return diagonal_sign(matrix)
-    probe = noise(matrix.shape[0], 4)
-    return diagonal_sign(probe.T @ multiply(matrix, probe))
 
 
 class Backend(Protocol):

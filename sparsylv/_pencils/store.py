@@ -26,6 +26,7 @@ class FactorStore:
         self.backend, self.real = backend, real
         self.parallel = backend.concurrent and backend.costs.factor > 5e-4
         self._factors: dict[complex, Factor] = {}
+        self.spent = 0.0  # nominal seconds
 
     def adjoint(self, hermitian: bool) -> "FactorStore":
         """The store of (Aᴴ, Eᴴ), which starts out with these factors."""
@@ -40,6 +41,7 @@ class FactorStore:
         """The shifted matrix's inverse times the block."""
         if self._key(shift) != shift:
             return self.solve(self._key(shift), block.conj(), tol).conj()
+        self.spent += self.solve_cost(shift, block.shape[1])
         return self.factor(shift).apply_inverse(block, tol)
 
     def solve_each(
@@ -47,6 +49,7 @@ class FactorStore:
     ) -> list[np.ndarray]:
         """`solve` for several real shifts that are held, side by side."""
         factors = [self.factor(shift) for shift in shifts]
+        self.spent += sum(self.solve_cost(shift, block.shape[1]) for shift in shifts)
         return side_by_side(lambda factor: factor.apply_inverse(block, tol), factors)
 
     def has_threads_to_spare(self, columns: int) -> bool:
@@ -73,6 +76,7 @@ class FactorStore:
             if missing and shift not in wanted and not self.fits([*self._factors, *missing]):
                 del self._factors[shift]
         factors = side_by_side(self.new_factor, missing, self.parallel)
+        self.spent += sum(map(self.factor_cost, missing))
         self._factors.update(zip(missing, factors, strict=True))
 
     def limit_to_threads(self) -> None:

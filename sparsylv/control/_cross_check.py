@@ -4,7 +4,7 @@ A small residual says little here when B, C or the states are badly scaled: a Gr
 tolerance and leave out all that the other one sees. So each is judged in the other's metric.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -13,17 +13,17 @@ from .._base.balancing import powers_of_two
 from .._base.errors import warn
 from .._base.machine import serial_blas
 from .._base.matrices import adjoint, double, frobenius, normalised
-from .._base.options import default_tolerance
 from .._equations import TwoTerm
 from .._equations.normal_form import TwoTerms
 from .._equations.units import Scales, Units, can_change_units
 from .._lowrank import LowRank
+from .._lowrank.extended import accurate_product
 from .._lowrank.tall import multiply
-from .._pencils.linear_solvers import LinearSolvers
-from ._gramians import dual_options, gramian
+from ._gramians import Solves
 
 _ALLOWED = 1e4  # times the tolerance
 _ROUNDS = 2
+_MEASURED = 1e-8  # a larger error may be that of a stiff product in the test itself
 
 
 class Gramians(NamedTuple):
@@ -34,49 +34,50 @@ class Gramians(NamedTuple):
     error: float
 
 
-def resolved(
-    primal: TwoTerm, dual: TwoTerm, P: LowRank, Q: LowRank, options: dict[str, Any]
-) -> Gramians:
+def resolved(primal: TwoTerm, dual: TwoTerm, found: Gramians, solves: Solves) -> Gramians:
     """The Gramians, solved again with weighted rows if they need that."""
-    best = latest = _judged(primal, dual, P, Q)
-    portable = LinearSolvers(options.get("linear_solver", "auto")).portable
-    for _ in range(_ROUNDS if portable and can_change_units(primal) else 0):
-        if best.error <= _allowed(best, options):
+    best = latest = found
+    doubts = list(solves.doubts)  # those of other units would mean nothing to the user
+    for _ in range(_ROUNDS if solves.linear_solvers.portable and can_change_units(primal) else 0):
+        if best.error <= _allowed(solves):
             break
         try:
-            P = _weighted(primal, latest.Q, options)
-            Q = _weighted(dual, P, dual_options(primal, options))
+            P = _weighted(primal, latest.Q, solves, False)
+            Q = _weighted(dual, P, solves, True)
         except (LinAlgError, MemoryError):  # the error stays as it is, and is reported
             break
-        latest = _judged(primal, dual, P, Q)
+        latest = judged(primal, dual, P, Q)
         best = min(best, latest, key=lambda found: found.error)
+    solves.doubts = doubts
     return best
 
 
-def warn_if_unresolved(found: Gramians, options: dict[str, Any]) -> None:
+def warn_if_unresolved(found: Gramians, solves: Solves) -> None:
     """For results that describe the response, and not the Gramians themselves."""
-    if not found.error <= _allowed(found, options):
+    if not found.error <= _allowed(solves):
         warn(
             f"the Gramians resolve the response from B to C to {found.error:.0e} only. It is "
-            "zero, or tiny beside them as with badly scaled states or penalty terms in B; in "
-            "that case lower tol, or rescale the model"
+            "zero, or tiny beside them as for the difference of two close models, badly scaled "
+            "states, or penalty terms in B; rescale such states, and eliminate such unknowns"
         )
 
 
-def _allowed(found: Gramians, options: dict[str, Any]) -> float:
-    default = default_tolerance(found.P.dtype)
-    return min(max(_ALLOWED * (options.get("tol") or default), 10 * default), 0.1)
+def _allowed(solves: Solves) -> float:
+    return min(max(_ALLOWED * solves.tol, 10 * solves.default_tol), 0.1)
 
 
-def _judged(primal: TwoTerm, dual: TwoTerm, P: LowRank, Q: LowRank) -> Gramians:
+def judged(primal: TwoTerm, dual: TwoTerm, P: LowRank, Q: LowRank) -> Gramians:
     """With P = S Sᴴ and Q = R Rᴴ, the residuals of the two equations projected on R and on S."""
     with serial_blas():
         S, R = P.factor(), Q.factor()
-        inner = primal._spaces[0].inner
-        a, e = (inner(R, multiply(M, S)) for M in (primal.A, primal.E))
+        inner, terms = primal._spaces[0].inner, primal._terms
         b, c = inner(R, primal._rhs.U), inner(S, dual._rhs.U)
-        errors = _gap(primal._terms, a, e, b), _gap(primal._terms, adjoint(a), adjoint(e), c)
-    return Gramians(P, Q, max(errors))
+        for product in (multiply, accurate_product)[: 1 + primal._has_entries]:
+            a, e = (inner(R, product(M, S)) for M in (primal.A, primal.E))
+            error = max(_gap(terms, a, e, b), _gap(terms, adjoint(a), adjoint(e), c))
+            if error < _MEASURED:
+                break
+    return Gramians(P, Q, error)
 
 
 def _gap(like: TwoTerms, a: np.ndarray, e: np.ndarray, b: np.ndarray) -> float:
@@ -89,7 +90,7 @@ def _gap(like: TwoTerms, a: np.ndarray, e: np.ndarray, b: np.ndarray) -> float:
     return frobenius(image + b @ adjoint(b))
 
 
-def _weighted(equation: TwoTerm, other: LowRank, options: dict[str, Any]) -> LowRank:
+def _weighted(equation: TwoTerm, other: LowRank, solves: Solves, dual: bool) -> LowRank:
     """The Gramian, with each row of the residual also weighted by the other Gramian's diagonal."""
     factors = other.factor(), equation._rhs.U
     seen, source = (np.linalg.norm(double(normalised(M)[0]), axis=1) for M in factors)
@@ -97,5 +98,5 @@ def _weighted(equation: TwoTerm, other: LowRank, options: dict[str, Any]) -> Low
     weights = powers_of_two(seen + max(even, 1e-30 * seen.max(), 1e-300))
     scales = Scales(weights, weights)  # on both sides, which keeps a pencil Hermitian
     units = Units(equation, scales, scales)
-    restored: LowRank = units.restored(gramian(units.equation, options, quiet=True))
+    restored: LowRank = units.restored(solves.one(units.equation, dual, silent=True))
     return restored

@@ -2,66 +2,95 @@
 
 from typing import Any
 
-from .._base.errors import UnstableError
+from numpy.linalg import LinAlgError
+
+from .._base.errors import ConvergenceError, warn
+from .._base.inputs import as_tolerance
 from .._base.machine import side_by_side
-from .._driver.choice import explain
+from .._base.options import default_tolerance
+from .._driver.outcome import Outcome
 from .._driver.prepared import Prepared
-from .._driver.solution import Solution
 from .._equations import TwoTerm
 from .._lowrank import LowRank
 from .._pencils.linear_solvers import LinearSolvers
 
-_DENSE = ("bartels-stewart", "spectral", "kronecker")
 _OPTIONS = ("method", "tol", "maxiter", "linear_solver", "progress", "callback")
+_SILENT = {"progress": False, "callback": None}
 
 
-def _prepared(equation: TwoTerm, options: dict[str, Any], **changes: Any) -> Prepared:
-    """Where the choice is a dense method, Hammarling's is the one that keeps a factor accurate."""
-    if unknown := options.keys() - _OPTIONS:
-        raise TypeError(f"unknown argument {min(unknown)!r}; the options are {', '.join(_OPTIONS)}")
-    options = {"method": "auto", "linear_solver": "auto", **options, **changes}
-    if options["method"] == options["linear_solver"] == "auto":
-        chosen = explain(equation).method
-        options["method"] = "hammarling" if chosen in _DENSE else "auto"
-    return Prepared(equation, **options)
+class Solves:
+    """The user's options for `solve`, and the Gramians that they give.
 
-
-def _semidefinite(solution: Solution) -> LowRank:
-    X: LowRank = solution.X
-    if (X.D.diagonal().real < 0).any():
-        cause = "the pencil (A, E) is unstable, so the system has no Gramians"
-        if solution.residual > 1e-3:
-            cause = f"X is indefinite: either it is too inaccurate, or {cause}"
-        raise UnstableError(cause, solution)
-    return X
-
-
-def gramian(equation: TwoTerm, options: dict[str, Any], quiet: bool = False) -> LowRank:
-    """The positive semidefinite solution of one equation; a `quiet` solve reports nothing."""
-    if not quiet:
-        return _semidefinite(_prepared(equation, options).solve())
-    prepared = _prepared(equation, options, progress=False, callback=None)
-    return _semidefinite(prepared._solve_quietly(equation))
-
-
-def dual_options(primal: TwoTerm, options: dict[str, Any]) -> dict[str, Any]:
-    """The options for the equation of the adjoint pencil."""
-    given = LinearSolvers(options.get("linear_solver", "auto"))
-    return {**options, "linear_solver": given.for_adjoint(primal._structure.left.hermitian)}
-
-
-def both_gramians(primal: TwoTerm, dual: TwoTerm, options: dict[str, Any]) -> tuple[LowRank, ...]:
-    """Those of an equation, and of the one with the adjoint pencil.
-
-    If all poles are known beforehand, the two run side by side. Otherwise the second starts out
-    with every pole that the first has found.
+    `depth` is the residual that an iteration goes on to, below `tol` and even below rounding, with
+    no lossy compression: a factor is then accurate to its root. With 0 it stops as `solve` does.
     """
-    first = _prepared(primal, options, reuse=True)
-    solver, second = first._set_up(), _prepared(dual, dual_options(primal, options))
-    # Nothing says that the user's operators, solvers and callbacks may run on two threads.
-    foreign = primal._structure.left.storage == "operator" or first._linear_solvers.supplied
-    foreign = bool(foreign or options.get("progress") or options.get("callback"))
-    done = [] if solver and solver.concurrent and not foreign else [first.solve()]
-    first._share_with(second)
-    done += side_by_side(Prepared.solve, [first, second][len(done) :])
-    return tuple(map(_semidefinite, done))
+
+    def __init__(self, equation: TwoTerm, options: dict[str, Any]) -> None:
+        if unknown := options.keys() - _OPTIONS:
+            raise TypeError(
+                f"unknown argument {min(unknown)!r}; the options are {', '.join(_OPTIONS)}"
+            )
+        self.options, self.depth = options, 0.0
+        self.linear_solvers = LinearSolvers(options.get("linear_solver", "auto"))
+        self.default_tol = default_tolerance(equation.dtype)
+        tol = options.get("tol")
+        self.tol = self.default_tol if tol is None else as_tolerance(tol, "tol")
+        self.doubts: list[str] = []  # the warnings that `solve` would have given for the latest
+        self.iterated = False  # whether they came from an iteration, which can go deeper
+
+    def _prepared(self, equation: TwoTerm, dual: bool, **changes: Any) -> Prepared:
+        if dual:
+            hermitian = equation._structure.left.hermitian
+            changes["linear_solver"] = self.linear_solvers.for_adjoint(hermitian)
+        return Prepared(equation, **self.options | changes, depth=self.depth)
+
+    def _gramian(self, equation: TwoTerm, outcome: Outcome) -> LowRank:
+        X: LowRank = outcome.solution.X
+        positive = X._positive_part(max(self.default_tol, self.tol))
+        if positive is None:
+            raise ConvergenceError(
+                "X is indefinite, and so no Gramian: either the pencil (A, E) is unstable, or this "
+                "method is too inaccurate for it",
+                outcome.solution,
+            )
+        self.iterated |= not outcome.attempt.method._direct
+        self.doubts += filter(None, [outcome.warning(equation, self.tol)])
+        return positive
+
+    def warn(self) -> None:
+        for message in self.doubts:
+            warn(message)
+
+    def one(self, equation: TwoTerm, dual: bool = False, silent: bool = False) -> LowRank:
+        """The positive semidefinite solution of an equation."""
+        prepared = self._prepared(equation, dual, **_SILENT if silent else {})
+        return self._gramian(equation, prepared._outcome(equation))
+
+    def both(self, primal: TwoTerm, dual: TwoTerm, needed: bool) -> tuple[LowRank, LowRank | None]:
+        """That, and the one of the adjoint pencil. If it is not `needed`, its failure only warns.
+
+        If all poles are known beforehand, the two run side by side. Otherwise the second starts
+        out with every pole that the first has found.
+        """
+        self.doubts, self.iterated = [], False
+        first = self._prepared(primal, False, reuse=True)
+        solver, second = first._set_up(), self._prepared(dual, True, **{} if needed else _SILENT)
+
+        def solve(prepared: Prepared) -> LowRank | None:
+            equation = primal if prepared is first else dual
+            try:
+                return self._gramian(equation, prepared._outcome(equation))
+            except (LinAlgError, MemoryError) as error:  # as for an unstable mode that B misses
+                if needed or prepared is first:
+                    raise
+                self.doubts.append(f"no second Gramian confirms the result: {error}")
+                return None
+
+        # Nothing says that the user's operators, solvers and callbacks may run on two threads.
+        foreign = primal._structure.left.storage == "operator" or self.linear_solvers.supplied
+        foreign = foreign or any(self.options.get(name) for name in _SILENT)
+        done = [] if solver and solver.concurrent and not foreign else [solve(first)]
+        first._share_with(second)
+        P, Q = done + side_by_side(solve, [first, second][len(done) :])
+        assert P is not None
+        return P, Q

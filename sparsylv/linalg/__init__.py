@@ -3,9 +3,9 @@
 Leading dimensions are a batch and broadcast against each other. Sparse matrices are accepted.
 The functions can be called inside ``@numba.njit`` code, with two-dimensional arrays.
 
-Each raises `sparsylv.SingularEquationError` where there is no unique solution, and warns with
-`sparsylv.AccuracyWarning` where conditioning keeps the relative residual above 1e-10 (1e-4 in
-single precision). In a batch, the message names the index.
+Each raises `sparsylv.SingularEquationError` where there is no solution. It warns with
+`sparsylv.AccuracyWarning` where there are many, and gives that of least norm; and where X could not
+be refined to its precision, with an estimate of the error. In a batch, the message names the index.
 """
 
 from typing import Any
@@ -16,7 +16,12 @@ from numba.extending import overload
 from .._kernels.small import DISCRETE_LYAPUNOV, LYAPUNOV, SYLVESTER
 from ._batch import compiled_solver, solve_dense
 
-__all__ = ["solve_continuous_lyapunov", "solve_discrete_lyapunov", "solve_sylvester"]
+__all__ = [
+    "solve_continuous_lyapunov",
+    "solve_discrete_lyapunov",
+    "solve_lyapunov",
+    "solve_sylvester",
+]
 
 
 def solve_sylvester(a: Any, b: Any, q: Any) -> np.ndarray:
@@ -57,6 +62,9 @@ def solve_continuous_lyapunov(a: Any, q: Any) -> np.ndarray:
         Exactly Hermitian if q is Hermitian.
     """
     return solve_dense(LYAPUNOV, a, a, q)
+
+
+solve_lyapunov = solve_continuous_lyapunov  # as in SciPy
 
 
 def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> np.ndarray:

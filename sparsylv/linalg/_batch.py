@@ -10,10 +10,13 @@ from numba.core.errors import TypingError
 from numba.extending import register_jitable
 from numba.np.numpy_support import as_dtype
 
+from .._analysis.general import consistent_solution
+from .._base.errors import SingularEquationError, warn
 from .._base.inputs import as_array, float_type
 from .._base.machine import require_memory, side_by_side
+from .._base.options import default_tolerance
 from .._driver.prepared import Prepared
-from .._equations import DiscreteLyapunov, Lyapunov, Sylvester
+from .._equations import DiscreteLyapunov, Lyapunov, Sylvester, TwoTerm
 from .._kernels.small import DISCRETE_LYAPUNOV, LYAPUNOV, SYLVESTER, solve_batch
 
 _SMALL = 64  # past this size, a single equation gains from what `solve` knows about structure
@@ -25,6 +28,11 @@ def solve_dense(kind: int, a: Any, b: Any, q: Any) -> np.ndarray:
     """The solution of one equation or of a batch."""
     A, C = _matrices(a, "a"), _matrices(q, "q")
     B = _matrices(b, "b") if kind == SYLVESTER else A
+    if C.ndim == 2 and len(C) == 1 and np.ndim(q) < 2 and A.ndim == B.ndim == 2:
+        if kind == SYLVESTER and np.ndim(q) == 0 and A.shape == B.shape:
+            C = C * np.eye(len(A), dtype=C.dtype)  # as in SciPy, whose products take it so
+        elif kind == DISCRETE_LYAPUNOV and C.size == A.size:  # SciPy keeps the shape of q
+            return solve_dense(kind, A, A, C.reshape(A.shape)).reshape(np.shape(q))
     m, n = _shape_of_x(A, B, C)
     dtype = _result_type(kind, A.dtype, B.dtype, C.dtype)
     if A.ndim == B.ndim == C.ndim == 2:
@@ -97,11 +105,27 @@ def _by_solve(
             equation: Any = Sylvester(A, B, C)
         else:
             equation = Lyapunov(A, -C) if kind == LYAPUNOV else DiscreteLyapunov(A, C)
-        solution = Prepared(equation)._solve(equation, where)
+        X, message = _judged(equation)
     except ValueError as error:
         error.args = (f"{where}{error}",)
         raise
-    return np.ascontiguousarray(solution.X)
+    if message:
+        warn(f"{where}{message}")
+    return np.ascontiguousarray(X)
+
+
+def _judged(equation: TwoTerm) -> tuple[np.ndarray, str | None]:
+    """X and its warning. There is no tol to miss here, so an accurate X has none."""
+    try:
+        outcome = Prepared(equation)._outcome(equation)
+    except SingularEquationError as error:
+        X = consistent_solution(equation)
+        if X is None:
+            raise
+        cause = str(error).partition(". sparsylv.solve_general")[0]
+        return X, f"{cause}. It is consistent, and X is its solution of least norm"
+    message = outcome.warning(equation, default_tolerance(equation.dtype))
+    return outcome.solution.X, None if outcome.accurate else message
 
 
 def compiled_solver(kind: int, *arguments: Any) -> Any:

@@ -60,6 +60,7 @@ class ADI(Iteration):
             sweeps = Sweeps(problem, 0.2 * min(tol, 1), self.poles, most=1000)
             return normal_solver(equation, sweeps.solve)
         work = Workload(columns=max(structure.rhs_rank, 1))
+        tol = min(tol, options._depth or tol)
         problem = Problem.of(equation, options, work).scheduled(0.5 * tol, work.columns, self.poles)
         return self._solver(equation, problem, _run)
 

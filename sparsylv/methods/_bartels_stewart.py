@@ -1,14 +1,14 @@
 """The `bartels-stewart` method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._base import costs
 from .._base.options import Options
 from .._dense.limits import dense_estimate, dense_terms, too_large
 from .._dense.schur_solver import SchurSolver
 from .._equations import TwoTerm
-from .._equations.structure import Structure
-from ._protocol import BaseMethod, Solver, direct_solver
+from .._equations.structure import Side, Structure
+from ._protocol import BaseMethod, Solver, form_solver
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,14 @@ class BartelsStewart(BaseMethod):
     """
 
     name = "bartels-stewart"
+    _direct = _forms_x = True
     _only_by_name = staticmethod(too_large)
 
     def _seconds(self, structure: Structure) -> float:
-        return dense_estimate(structure, lambda side: costs.SCHUR[side.generalized](side.size))
+        def decomposition(side: Side) -> float:
+            return (costs.SCAN if side._triangular else costs.SCHUR[side.generalized])(side.size)
+
+        return dense_estimate(structure, decomposition)
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Decompose the coefficients."""
@@ -36,4 +40,5 @@ class BartelsStewart(BaseMethod):
 
 
 def _solver(equation: TwoTerm, schur: SchurSolver) -> Solver:
-    return direct_solver(equation, schur.solve, adjoint=lambda: _solver(equation, schur.adjoint()))
+    solver = form_solver(equation, schur.solve, lambda: schur.solver)
+    return replace(solver, adjoint=lambda: _solver(equation, schur.adjoint()))

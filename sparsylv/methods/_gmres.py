@@ -1,7 +1,9 @@
 """The `gmres` method."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from numpy.linalg import LinAlgError
 from .._base import costs
 from .._base.errors import ConvergenceError, MaxiterError, SingularEquationError
 from .._base.inputs import as_count
-from .._base.matrices import EPS, common_type
+from .._base.matrices import EPS, common_type, frobenius, noise
 from .._base.options import Options, Report
 from .._dense.limits import full_x_bytes, full_x_too_large, require_full_x
 from .._equations import TermSum, TwoTerm
@@ -21,9 +23,20 @@ from .._iterations.limits import sweep_estimate, sweep_workload
 from .._iterations.preconditioners import dominant_terms, one_term, supplied
 from .._iterations.problem import Problem
 from .._pencils.backends.krylov import Map, block_gmres
+from .._pencils.build import Workload
 from .._pencils.linear_solvers import LinearSolvers
 from ._bartels_stewart import BartelsStewart
-from ._protocol import LINEAR, TWO_TERM, BaseMethod, Solver, direct_solver, normal_solver, ranked
+from ._protocol import (
+    LINEAR,
+    PROBED,
+    TWO_TERM,
+    BaseMethod,
+    Solver,
+    direct_solver,
+    ignore,
+    normal_solver,
+    ranked,
+)
 from ._sparse_dense import SparseDense
 from ._spectral import Spectral
 
@@ -61,7 +74,7 @@ class GMRES(BaseMethod):
 
     name = "gmres"
     _kinds = LINEAR
-    _uses_linear_solver = True
+    _uses_linear_solver = _forms_x = True
 
     def __post_init__(self) -> None:
         if self.restart is not None:
@@ -117,7 +130,17 @@ class GMRES(BaseMethod):
                 X,
             )
 
-        return normal_solver(equation, solve)
+        @cache
+        def condition() -> float:
+            """A singular operator leaves at least 1/√size of a random right-hand side."""
+            N = noise(*equation.shape).astype(common_type(equation, np.empty(0)))
+            share = 0.01 / math.sqrt(N.size)
+            if N.size > PROBED and _is_separated(equation, options, share):
+                return 0.0
+            X, _, converged = block_gmres(terms, precondition, N, share, restart, _MAXITER)
+            return terms.norm * frobenius(X) / frobenius(N) if converged else math.inf
+
+        return normal_solver(equation, solve, condition=lambda hermitian: condition())
 
 
 class _Sweeps(BaseMethod):
@@ -136,6 +159,16 @@ class _Sweeps(BaseMethod):
         problem = Problem.of(equation, options, sweep_workload(equation._structure))
         sweeps = Sweeps(problem, _REDUCTION, None, _MOST_SWEEPS)
         return direct_solver(equation, lambda R, _: sweeps.precondition(R))
+
+
+def _is_separated(equation: TermSum, options: Options, share: float) -> bool:
+    """Whether ADI reduces a random right-hand side of low rank that far: the cheaper test."""
+    with suppress(LinAlgError, ValueError):
+        if isinstance(equation, TwoTerm) and equation._structure.left.storage == "sparse":
+            options = replace(options, maxiter=None)
+            Sweeps(Problem.of(equation, options, Workload()), share, None, 2 * _MOST_SWEEPS, 4)
+            return True
+    return False
 
 
 def _automatic(equation: TermSum, options: Options) -> Map | None:
@@ -170,4 +203,4 @@ def _first_solver(equation: TwoTerm, options: Options, place: float | None) -> M
             continue
     else:
         return None
-    return lambda R: solver(equation._terms.actual(R), lambda *_: None)
+    return lambda R: solver(equation._terms.actual(R), ignore)

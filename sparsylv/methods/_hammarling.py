@@ -15,7 +15,7 @@ from .._equations.structure import Structure
 from .._lowrank import LowRank
 from .._lowrank.either import factored
 from .._lowrank.tall import join
-from ._protocol import LYAPUNOV, BaseMethod, Solver, direct_solver
+from ._protocol import LYAPUNOV, BaseMethod, Solver, form_solver
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Hammarling(BaseMethod):
     """
 
     name = "hammarling"
+    _direct = _needs_stability = True
     _kinds = LYAPUNOV
     _only_by_name = staticmethod(too_large)
 
@@ -55,5 +56,5 @@ def _solver(equation: TwoTerm, gramian: GramianSolver) -> Solver:
         Z, signs = join(parts), np.repeat([1.0, -1.0], [part.shape[1] for part in parts])
         return Q._like(Z, np.diag(signs), Z)
 
-    solver = direct_solver(equation, solve, factors=True, concurrent=True)
+    solver = form_solver(equation, solve, lambda: gramian.full, factors=True, concurrent=True)
     return replace(solver, adjoint=lambda: _solver(equation, gramian.adjoint()))

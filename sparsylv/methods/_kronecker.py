@@ -8,7 +8,7 @@ import numpy as np
 from .._base import costs
 from .._base.errors import SingularEquationError, singular
 from .._base.machine import lack_of_memory, require_memory
-from .._base.matrices import dense, frobenius
+from .._base.matrices import dense, frobenius, noise
 from .._base.options import Options
 from .._dense.forms import Inverse
 from .._dense.kronecker import PseudoInverse, default_rtol
@@ -33,12 +33,14 @@ class Kronecker(BaseMethod):
     """
 
     name = "kronecker"
+    _direct = _forms_x = True
     _kinds = LINEAR
 
     def _seconds(self, structure: Structure) -> float | str:
         rows, columns = structure.equations, math.prod(structure.shape)
-        seconds = (costs.KRONECKER_LU if rows == columns else costs.KRONECKER_SVD)(rows, columns)
-        return seconds * (costs.COMPLEX_DENSE if structure.dtype.kind == "c" else 1)
+        cost = costs.KRONECKER_LU if rows == columns else costs.KRONECKER_SVD
+        work = cost(rows, columns) - cost(0, 0)
+        return cost(0, 0) + work * (costs.COMPLEX_DENSE if structure.dtype.kind == "c" else 1)
 
     def _only_by_name(self, structure: Structure) -> str | None:
         if lack := lack_of_memory(_bytes(structure), structure.memory):
@@ -67,8 +69,8 @@ class Kronecker(BaseMethod):
             else:
                 x = pseudo.solve(c)
                 left_over = frobenius(pseudo.adjoint_null.project(c)) / (frobenius(c) or 1.0)
-                noise = pseudo.rtol * (1 + pseudo.size * frobenius(x) / (frobenius(c) or 1.0))
-                if left_over > max(options.tol, noise):
+                blur = pseudo.rtol * (1 + pseudo.size * frobenius(x) / (frobenius(c) or 1.0))
+                if left_over > max(options.tol, blur):
                     raise SingularEquationError(
                         f"the equation has no solution: the least residual is {left_over:.2e}. "
                         "sparsylv.solve_general gives the least-squares X"
@@ -84,20 +86,24 @@ def _bytes(structure: Structure) -> float:
 
 
 def _regular_inverse(equation: TermSum) -> Inverse | None:
-    """The LU factors, if the matrix is square and clearly regular."""
+    """The LU factors, if the matrix is square and regular."""
     if math.prod(equation.shape) != math.prod(equation._rhs_shape):
         return None
     inverse, (size, error) = Inverse(equation._normal_matrix()), equation._uncertainty()
     # The balanced condition number does not see a row that is small because its terms cancel.
     blur = (default_rtol(equation) * size + error) * inverse.scales.max()
-    return inverse if inverse.condition * max(default_rtol(equation), blur) < 0.01 else None
+    if inverse.condition * max(default_rtol(equation), blur) < 0.01:
+        return inverse
+    if isinstance(equation, TwoTerm):  # its eigenvalues decide, and a clash is raised
+        schur = SchurSolver(equation._terms.mapped(dense), equation.dtype)
+        schur.solve(noise(*equation.shape), False)
+        return inverse
+    return None
 
 
 def _of_full_rank(equation: TermSum) -> PseudoInverse:
     pseudo = PseudoInverse(equation, None, default_rtol(equation))
     if pseudo.null.dimension:
-        if isinstance(equation, TwoTerm):  # raises, and names the eigenvalues
-            SchurSolver(equation._terms.mapped(dense), float)
         raise singular(
             f"its operator has rank {pseudo.rank} for {math.prod(equation.shape)} unknowns, to "
             "working precision"

@@ -3,12 +3,18 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 from typing import Any, Protocol
 
-from .._base.errors import warn
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._base.errors import MaxiterError, warn
 from .._base.inputs import as_count
+from .._base.matrices import frobenius, hermitian_part, noise
 from .._base.options import Options, Report
+from .._dense.solver import DenseSolver
 from .._equations import TermSum
 from .._equations.normal_form import undone
 from .._equations.structure import Structure
@@ -17,6 +23,7 @@ from .._iterations.problem import Problem, Run
 LYAPUNOV, SYLVESTER = ("lyapunov", "discrete-lyapunov"), ("sylvester", "discrete-sylvester")
 TWO_TERM = LYAPUNOV + SYLVESTER
 LINEAR = (*TWO_TERM, "multi-term", "linear")  # the kinds that a plugin is offered
+PROBED = 200**2  # unknowns, up to which any method may be asked for a second solve
 
 
 class Method(Protocol):
@@ -46,6 +53,10 @@ class Solver:
     adjoint: Callable[[], "Solver | None"] = lambda: None  # for the adjoint operator, if it can
     any_form: bool = False  # whether it takes both a full and a `LowRank` right-hand side
     concurrent: bool = False  # whether the adjoint gains nothing by waiting for a solve
+    exact: bool = False  # whether only rounding keeps its X from the solution
+    correct: Callable[[np.ndarray], Any] | None = None  # a quicker solve, for a full residual
+    # ‖L‖ ‖L⁻¹ N‖ / ‖N‖ for a random N, Hermitian or not: 0 if unknown, infinite if that fails.
+    condition: Callable[[bool], float] = lambda hermitian: 0.0
 
     def __call__(self, rhs: Any, report: Report) -> Any:
         return self.solve(rhs, report)
@@ -60,12 +71,38 @@ def normal_solver(
         C, restore = equation._to_normal_form(rhs, factors)
         return undone(restore, solve, C, equation._is_hermitian(rhs), report)
 
-    return Solver(solver, **offers)
+    @cache
+    def condition(hermitian: bool) -> float:
+        if factors or math.prod(equation.shape) > PROBED or equation.shape != equation._rhs_shape:
+            return 0.0
+        N = hermitian_part(noise(*equation.shape)) if hermitian else noise(*equation.shape)
+        try:
+            return equation._terms.norm * frobenius(solve(N, hermitian, ignore)) / frobenius(N)
+        except MaxiterError:
+            return 0.0
+        except LinAlgError:
+            return math.inf
+
+    return Solver(solver, **{"condition": condition, **offers})
+
+
+def ignore(*report: Any) -> None:
+    """The `report` of a solve that the user does not see."""
 
 
 def direct_solver(equation: TermSum, solve: Callable[[Any, bool], Any], **offers: Any) -> Solver:
     """`normal_solver` for a method that takes no steps."""
-    return normal_solver(equation, lambda C, flag, _: solve(C, flag), any_form=True, **offers)
+    offers = {"any_form": True, "exact": True, **offers}
+    return normal_solver(equation, lambda C, hermitian, _: solve(C, hermitian), **offers)
+
+
+def form_solver(
+    equation: TermSum, solve: Callable[..., Any], forms: Callable[[], DenseSolver], **offers: Any
+) -> Solver:
+    """`direct_solver` for a method whose dense forms also serve to judge and refine its X."""
+    once = direct_solver(equation, lambda C, hermitian: forms().substitute(C, hermitian))
+    offers |= {"correct": lambda R: once(R, ignore), "condition": lambda h: forms().condition(h)}
+    return direct_solver(equation, solve, **offers)
 
 
 class BaseMethod:
@@ -74,8 +111,11 @@ class BaseMethod:
     name: str
     _kinds: tuple[str, ...] = TWO_TERM
     _distributed = False  # whether it runs on PETSc matrices
+    _direct = False  # whether its time is known beforehand
     _uses_linear_solver = False
     _needs_separation = False  # of the two sides' spectra
+    _needs_stability = False
+    _forms_x = False  # and so has the small singular values of its factor to √ε only
 
     def estimate(self, structure: Structure) -> float | str:
         """Nominal seconds, or the reason for declining."""

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from .._base import costs
-from .._base.errors import UnstableError
 from .._base.matrices import EPS
 from .._base.options import Options
 from .._dense.doubling import Doubling
@@ -68,8 +67,6 @@ class Smith(Iteration):
         work = Workload(columns=max(equation._structure.rhs_rank or 0, 1))
         if equation._terms.discrete and self.poles is None:
             series = _Series(Transform(equation, options.linear_solver, work, None), False)
-            if series.radius > 1.1:
-                raise series.unstable()
             if series.radius < _FAST:
                 return self._solver(equation, Problem(series, options), _sum)
         problem, tol = Problem.of(equation, options, work), max(options.tol, EPS / 8)
@@ -106,9 +103,3 @@ class _Series(Stability):
             left, right = map(once_each(spectral_radius), self.transform.pencils)
         u, v = self.transform.given.weights
         return float(left * right * abs(u / v)) if v else 1.0
-
-    def unstable(self, eigenvalue: complex | None = None) -> UnstableError:
-        found = f"about {self.radius:.3g}, " if self.radius > 1 else ""
-        return UnstableError(
-            f"the series diverges: its operator's spectral radius is {found}not below 1"
-        )

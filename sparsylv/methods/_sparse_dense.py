@@ -28,6 +28,7 @@ class SparseDense(BaseMethod):
     """
 
     name = "sparse-dense"
+    _direct = True
     _kinds = SYLVESTER
     _uses_linear_solver = True
 

@@ -8,7 +8,7 @@ from .._dense.eigen_solver import EigenSolver
 from .._dense.limits import dense_estimate, dense_terms, too_large
 from .._equations import TwoTerm
 from .._equations.structure import Structure
-from ._protocol import BaseMethod, Solver, direct_solver
+from ._protocol import BaseMethod, Solver, form_solver
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Spectral(BaseMethod):
     """
 
     name = "spectral"
+    _direct = _forms_x = True
     _only_by_name = staticmethod(too_large)
 
     def _seconds(self, structure: Structure) -> float:
@@ -34,4 +35,5 @@ class Spectral(BaseMethod):
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Diagonalize the coefficients."""
-        return direct_solver(equation, EigenSolver(dense_terms(equation), equation.dtype).solve)
+        solver = EigenSolver(dense_terms(equation), equation.dtype)
+        return form_solver(equation, solver.solve, lambda: solver)

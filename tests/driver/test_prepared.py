@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from reference import KINDS, distance, equation_of, full, random
 
 import sparsylv as sv
+from sparsylv._driver.outcome import Outcome
 from sparsylv._driver.prepared import Prepared
 from sparsylv._driver.set_up import set_up
 from sparsylv.methods._protocol import Plugin
@@ -95,7 +96,8 @@ def test_a_zero_right_hand_side_does_not_hide_singularity(rank):
 
 
 @pytest.mark.parametrize("method", ["adi", "hammarling", "bartels-stewart"])
-def test_the_duals_run_in_balanced_units_solves_the_dual(rng, method):
+def test_the_duals_run_in_balanced_units_solves_the_dual(rng, monkeypatch, method):
+    monkeypatch.setattr(Outcome, "accurate", False)
     A, E, B = sv.gallery.convection2d(12, 30)
     equation, scales = in_mixed_units(rng)
     first = Prepared(equation, method, tol=1e-30, reuse=True)  # a miss, so both units are tried

@@ -197,8 +197,8 @@ def outcome(seed):
         assert snapshot(held) == before
         assert all(warning.category is sv.AccuracyWarning for warning in caught)
     residual, growth = measured(solution)
-    if caught and "may not be the only one" in str(caught[0].message):
-        assert not np.linalg.norm(C) and (options["method"] != "auto" or nearly_singular)
+    if caught and "may not be the only" in str(caught[0].message):
+        assert nearly_singular or not (np.linalg.norm(C) or set(options.values()) == {"auto"})
         return "unconfirmed"
     assert bool(caught) == (solution.residual > tol)
     assert residual <= (100 * eps * growth if caught else tol + 1e-15 * growth)

@@ -59,7 +59,7 @@ def test_batches(rng, name, batches):
 
 def test_trouble_in_a_batch_names_the_index(rng):
     a, q = arguments(rng, "solve_continuous_lyapunov", 2, batches=[(3, 4)] * 3)
-    a[2, 1] = [[1.0, 1], [1e-10, -1 + 1e-9]]
+    a[2, 1], q[2, 1] = np.diag([1.0, 0]), np.diag([1.0, 0])
     with pytest.warns(sv.AccuracyWarning, match=r"index \(2, 1\)") as caught:
         linalg.solve_continuous_lyapunov(a, q)
     assert caught[0].filename == __file__
@@ -82,8 +82,7 @@ def test_inputs_on_which_scipy_goes_wrong(rng):
         linalg.solve_sylvester(a, -a, np.eye(6))
     turn = np.linalg.qr(random(rng, 12, 12))[0]
     a = turn * [-1 + 1e-7, *rng.uniform(-0.9, 0.9, 11)] @ turn.T
-    with pytest.warns(sv.AccuracyWarning):
-        x = linalg.solve_discrete_lyapunov(a, np.eye(12), method="bilinear")
+    x = linalg.solve_discrete_lyapunov(a, np.eye(12), method="bilinear")
     assert np.linalg.norm(a @ x @ a.T - x + np.eye(12)) / np.linalg.norm(x) < 5e-15
     assert np.array_equal(x, x.T)
 

@@ -72,7 +72,7 @@ def test_restart_respects_memory(rng, monkeypatch):
     monkeypatch.setattr("sparsylv._equations.base.memory", lambda: 30 * 8 * 100**2)
     equation = sv.Sylvester(laplacian(100), laplacian(100), random(rng, 100, 100))
     assert sv.solve(equation, method="gmres").residual <= 1e-10
-    assert lengths == [10]
+    assert set(lengths) == {10}
     with pytest.raises(MemoryError, match="GiB"):
         sv.solve(equation, method=GMRES(restart=10**7))
 

@@ -1,13 +1,14 @@
 """A first look at a pencil's spectrum, from a few solves with A and with E."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..._base.errors import SingularShiftError
+from ..._base.errors import DivergenceError, SingularShiftError
 from ..._base.machine import side_by_side
-from ..._equations.terms import once_each
 from ..._lowrank.tall import multiply
 from ..._pencils.backend import MASS
 from ..._pencils.pencil import Pencil
@@ -35,13 +36,14 @@ class _End:
     side: int = 0  # the sign of Re λ at this end
 
 
-def spectral_bounds(pencil: Pencil) -> Bounds:
+def spectral_bounds(pencil: Pencil, has: Callable[[float], bool] = lambda _: True) -> Bounds:
     """Power iteration at both ends of the spectrum, side by side.
 
     The number of poles grows with the logarithm of high/low, so rough values are enough.
+    Where a matrix seems singular, `has` says whether 0 or infinity is an eigenvalue indeed.
     """
     parallel = pencil.factors.parallel and pencil.factors.fits([0.0, MASS])
-    near, far = side_by_side(lambda shift: _end(pencil, shift), (0.0, MASS), parallel)
+    near, far = side_by_side(lambda shift: _end(pencil, shift, has), (0.0, MASS), parallel)
     real = pencil.hermitian and bool(far.definite)
     side = near.side or far.side if near.side * far.side >= 0 else 0
     # A singular Hermitian A is taken for semidefinite, as a stiffness matrix would be.
@@ -52,17 +54,17 @@ def spectral_bounds(pencil: Pencil) -> Bounds:
 
 def spectral_radius(pencil: Pencil) -> float:
     """max |λ|, from below, by a few dozen steps of the power method; infinite for a singular E."""
-    return _end(pencil, MASS, 30).size
+    return _end(pencil, MASS, lambda _: True, 30).size
 
 
-def _end(pencil: Pencil, shift: float, steps: int = _STEPS) -> _End:
+def _end(pencil: Pencil, shift: float, has: Callable[[float], bool], steps: int = _STEPS) -> _End:
     other = pencil.A if shift == MASS else pencil.E
     identity = shift == MASS and pencil.E is None
     try:
         factor = None if identity else pencil.factors.new_factor(shift)
     except SingularShiftError:
         return _End(np.inf, 0)
-    if factor is not None and factor.is_singular():
+    if factor is not None and factor.is_singular() and has(shift):
         return _End(np.inf, 0)
     image, growth, side = pencil.space.probe(4), [np.zeros(1)], 0
     for _ in range(steps):
@@ -70,6 +72,11 @@ def _end(pencil: Pencil, shift: float, steps: int = _STEPS) -> _End:
         before, image = image, multiply(other, x)
         gram = pencil.space.gram((None, before), (None, image))
         norms = np.sqrt(abs(gram.diagonal())).reshape(2, -1)
+        if not np.isfinite(norms).all():
+            raise DivergenceError(
+                "solves with the pencil overflow, although no eigenvalue was found to be 0 or "
+                "infinite: it is too far from normal for an iteration, and X may overflow too"
+            )
         if not norms.all():
             return _End(0.0, 1 if factor is None else factor.definite)
         growth.append(norms[1] / norms[0])
@@ -83,9 +90,13 @@ def _end(pencil: Pencil, shift: float, steps: int = _STEPS) -> _End:
 class Spectrum:
     """What is known of two pencils' spectra before the first step; `stable` is what should hold."""
 
-    def __init__(self, pencils: tuple[Pencil, Pencil], stable: bool) -> None:
+    def __init__(
+        self, pencils: tuple[Pencil, Pencil], stable: bool, has: Callable[[int, float], bool]
+    ) -> None:
         self.shared = pencils[0] is pencils[1]
-        self.bounds = left, right = tuple(map(once_each(spectral_bounds), pencils))
+        left = spectral_bounds(pencils[0], partial(has, 0))
+        right = left if self.shared else spectral_bounds(pencils[1], partial(has, 1))
+        self.bounds = left, right
         # The sign of the half-plane that seems to hold both spectra, or 0.
         self.half_plane = left.half_plane if left.half_plane == right.half_plane else 0
         if stable or (self.shared and not self.half_plane):

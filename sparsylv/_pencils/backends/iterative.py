@@ -7,10 +7,10 @@ import numpy as np
 from ..._base.errors import InnerSolveError, number
 from ..._base.inputs import Matrix
 from ..._base.machine import memory
-from ..._base.matrices import common_type, frobenius
+from ..._base.matrices import apparent_sign, common_type, frobenius
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
-from ..backend import MASS, Backend, Factor, apparent_sign, shifted
+from ..backend import MASS, Backend, Factor, shifted
 from ..estimates import iterative_costs
 from .krylov import Map, block_cg, block_gmres
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ..._base.machine import memory
-from ..._base.matrices import common_type, frobenius, norm_bound
+from ..._base.matrices import apparent_sign, common_type, frobenius, norm_bound
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
-from ..backend import MASS, Backend, Factor, apparent_sign, shifted
+from ..backend import MASS, Backend, Factor, shifted
 from ..estimates import Fill
 
 

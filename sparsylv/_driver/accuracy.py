@@ -1,0 +1,152 @@
+"""The error in X, which a residual does not show, and refinement that is steered by it."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
+from itertools import count
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._base.matrices import EPS, adjoint, frobenius, hermitian_part, noise, scaled
+from .._base.refinement import refined
+from .._dense.forms import triangular_form
+from .._dense.solver import DenseSolver
+from .._equations import Equation, TwoTerm
+from .._equations.units import balanced_units
+from .._lowrank import LowRank
+from .._lowrank.extended import Extended
+from .._lowrank.truncation import svd
+from .._pencils.backends.krylov import block_gmres
+
+Correct = Callable[[np.ndarray], np.ndarray]  # solves the equation for another right-hand side
+
+_STEPS, _ARNOLDI = 12, 10
+_KRYLOV_STEPS, _KRYLOV_UP_TO = 25, 300**2  # unknowns
+
+
+def allowed_error(equation: Equation, tol: float, exact: bool) -> float:
+    """The estimate of ‖error‖_F / ‖X‖_F above which the user is warned."""
+    floor = max(1e-7, 1e4 * float(np.finfo(equation.dtype).eps))
+    return floor if exact else max(floor, min(1e3 * tol, math.sqrt(tol)))
+
+
+def wanted_error(equation: Equation, tol: float, exact: bool) -> float:
+    """The predicted error above which X is refined.
+
+    The errors of a decomposition grow with its size, and a large one is not to be paid for twice
+    for the sake of the tenth digit.
+    """
+    if not exact or np.finfo(equation.dtype).bits < 64:
+        return allowed_error(equation, tol, exact) / 10
+    return float(np.clip(1e-13 * (math.prod(equation.shape) / 1e4) ** 2, 1e-13, 1e-8))
+
+
+def predicted_error(equation: Equation, X: Any, residual: float, condition: float) -> float:
+    """Backward error times condition. Errors are no random matrix, which the root allows for."""
+    growth = equation._growth(X)
+    backward = residual / growth + EPS / 4 if growth else 0.0
+    return backward * max(condition * math.prod(equation.shape) ** 0.25, growth)
+
+
+class Refinement:
+    """Corrections to X from a method's solver, with residuals in extended precision.
+
+    In working precision a step can lower the residual and spoil X, by solving for the residual's
+    own rounding errors. The error in X is estimated by the correction that would come next.
+    """
+
+    def __init__(self, equation: Equation, correct: Correct, enough: float) -> None:
+        self.equation, self.correct, self.enough = equation, correct, enough
+        self.calls = count()
+
+    def __call__(self, X: np.ndarray, predicted: float) -> tuple[np.ndarray, float]:
+        """The best X and its error. With a `predicted` error near 1, the solver is in doubt too."""
+        with np.errstate(all="ignore"):
+            best, change, error = refined(Extended.of(X), self._measure, _corrected, _STEPS)
+            gain = self._least_gain() if predicted > 0.01 else 1.0
+            if error / gain > max(self.enough, 1e-11) and X.size <= _KRYLOV_UP_TO:
+                better, step, after = refined(best, self._measure, self._accelerated, _STEPS)
+                if after / gain < min(1e-2 * error, 1e-3):  # less may be the estimate's gain alone
+                    best, change, error = better, step, after
+            best = _corrected(best, change) if error <= self.enough else best
+            if max(error, frobenius(best.high - X) / (frobenius(X) or 1.0)) > 1e-3 or gain < 0.1:
+                error = max(error, min(EPS * predicted, 1.0) * gain)  # the residual's own limit
+        return best.high, error / gain if error < math.inf else math.inf
+
+    def _symmetric(self, M: np.ndarray) -> np.ndarray:
+        return hermitian_part(M) if self.equation._hermitian else M
+
+    def _correction(self, equation: Equation, X: Extended) -> np.ndarray:
+        # Were the residual's rounding errors the same each time, X would settle on them unseen.
+        R, exponent, _ = equation._defect(X.resplit(next(self.calls)))
+        return scaled(self.correct(self._symmetric(R)), exponent) if R.any() else 0 * X.high
+
+    def _measure(self, X: Extended) -> tuple[np.ndarray, float, float]:
+        change = self._correction(self.equation, X)
+        return change, frobenius(change) / (frobenius(X.high) or 1.0), self.enough
+
+    @cached_property
+    def _homogeneous(self) -> Equation:
+        return self.equation._with_rhs(np.zeros(self.equation._rhs_shape))
+
+    def _seen(self, error: np.ndarray) -> np.ndarray:
+        """What the solver makes of an error in X; the error itself, were it exact."""
+        return -self._correction(self._homogeneous, Extended.of(error))
+
+    def _accelerated(self, X: Extended, change: np.ndarray) -> Extended:
+        """GMRES, preconditioned by the solver, for the few directions in which that is poor."""
+        size = frobenius(change)
+        V = block_gmres(self._seen, None, change / size, 1e-4, _KRYLOV_STEPS, _KRYLOV_STEPS)[0]
+        return _corrected(X, size * self._symmetric(V))
+
+    def _least_gain(self) -> float:
+        """The least share of an error that is seen, by Arnoldi's method from the worst kind."""
+        V = self.correct(self._symmetric(noise(*self.equation._rhs_shape)))
+        basis, H = [V / frobenius(V)], np.zeros((_ARNOLDI + 1, _ARNOLDI), V.dtype)
+        for j in range(_ARNOLDI):
+            V = self._seen(basis[j])
+            for i, U in 2 * list(enumerate(basis)):
+                H[i, j] += (share := np.vdot(U, V))
+                V = V - share * U
+            H[j + 1, j] = size = frobenius(V)
+            if not size > 1e-3 * frobenius(H[:, j]):
+                break
+            basis.append(V / size)
+        values = np.linalg.eigvals(np.nan_to_num(H[: j + 1, : j + 1]))
+        return float(np.clip(abs(values).min(), EPS, 1.0))
+
+
+def _corrected(X: Extended, change: np.ndarray) -> Extended:
+    return X + Extended.of(change)
+
+
+def projected_error(equation: TwoTerm, X: LowRank) -> float:
+    """‖error‖_F / ‖X‖_F for factors, from the equation for the error projected on their span.
+
+    Testing with the span of E U, in balanced units, keeps a Gramian's projected equation stable.
+    """
+    units = balanced_units(equation)
+    even = units.unknown(X) if units else X
+    gap = (units.equation if units else equation)._low_rank_gap(even)[0]
+    small: Any = gap.terms
+    with suppress(LinAlgError), np.errstate(all="ignore"):
+        (A, W, U), (B, Y, V) = (_projection(*pencil) for pencil in small.sides)
+        terms = small.over((A, None), (B, None))
+        solver = DenseSolver(terms, float, partial(triangular_form, condition=0.0))
+        change = U @ solver.substitute(adjoint(W) @ gap.residual @ Y, False) @ adjoint(V)
+        core = even._normalised()[0].D
+        error = X._like(X.U, change, X.V).norm() / X._like(X.U, core, X.V).norm()
+        return error if error < math.inf else math.inf
+    return math.inf
+
+
+def _projection(A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, ...]:
+    """(Wᴴ A U, W, U) for E U = W, orthonormal, without the directions that rounding decides."""
+    lengths = np.maximum(np.linalg.norm(E, axis=0), 1e-300)
+    W, values, Vh = svd(E / lengths)
+    kept = values > 1e-7 * values[0]
+    U = adjoint(Vh[kept]) / values[kept] / lengths[:, None]
+    return adjoint(W[:, kept]) @ A @ U, W[:, kept], U

@@ -1,0 +1,65 @@
+"""Verified eigenvalues of a pencil that is large."""
+
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._base.machine import memory
+from .._base.matrices import dense
+from .._equations.eigenvalues import Eigenvalue, Map, verified
+from .._equations.structure import Side
+from .backend import MASS
+from .backends.direct import Direct, DirectBackend
+from .estimates import Fill
+
+_SMALL_OPERATOR = 500
+_PATIENCE = 20.0  # nominal seconds for a factorization
+
+
+class Verifier:
+    """Checks guesses against the entries of one side, with factorizations of its own."""
+
+    def __init__(self, side: Side, eps: float) -> None:
+        if side.storage == "operator" and side.size <= _SMALL_OPERATOR and not side._distributed:
+            side = side._like(tuple(map(dense, side._matrices)))
+        self.side, self.eps = side, eps
+
+    @cached_property
+    def possible(self) -> bool:
+        """Whether there are entries, and a factorization is within reach."""
+        if self.side.storage == "operator":
+            return False
+        each = Fill.predicted(self.side).costs(hermitian=False)
+        return each.factor < _PATIENCE and each.memory < memory() / 8
+
+    @cached_property
+    def _backend(self) -> DirectBackend:
+        return DirectBackend(self.side, Direct())
+
+    def near(self, guess: complex) -> Eigenvalue | None:
+        """An eigenvalue; for an infinite guess, the reciprocal of one."""
+        flipped = bool(np.isinf(guess))
+        A, E = self.side._matrices[:: -1 if flipped else 1]
+
+        def invert(z: complex) -> tuple[Map, Map]:
+            factor = self._backend.factor((-1 / z if z else MASS) if flipped else -z)
+            return factor.apply_inverse, partial(_transposed, factor)
+
+        with suppress(MemoryError):
+            if self.possible:
+                return verified(A, E, 0.0 if flipped else guess, invert, self.eps)
+        return None
+
+    def has(self, value: complex, slack: float = 0.0) -> bool:
+        """Whether this is an eigenvalue, as far as the rounding of the entries can tell."""
+        found = self.near(value)
+        gap = 0.0 if found is None else found.value - (0.0 if np.isinf(value) else value)
+        return found is not None and abs(gap) <= found.reach(gap) + slack
+
+
+def _transposed(factor: Any, block: np.ndarray) -> np.ndarray:
+    if block.dtype.kind == "c" != factor.dtype.kind:
+        return _transposed(factor, block.real) + 1j * _transposed(factor, block.imag)
+    return np.asarray(factor.solve_transposed(np.ascontiguousarray(block, factor.dtype)))
