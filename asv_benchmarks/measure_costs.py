@@ -16,10 +16,12 @@ from sparsylv._base import costs
 from sparsylv._dense import doubling, eigen_solver, forms, gramian, schur_solver
 from sparsylv._iterations.adi_sweeps import Sweeps
 from sparsylv._iterations.limits import sweep_workload
+from sparsylv._iterations.poles.ritz import ritz
 from sparsylv._iterations.problem import Problem
 from sparsylv._lowrank.either import factored
 from sparsylv._lowrank.tall import Space
 from sparsylv._pencils.backends import amg, direct, krylov
+from sparsylv._pencils.pencil import RegularPencil
 from sparsylv._pencils.sparse import ordering
 
 random = np.random.default_rng(0).standard_normal
@@ -68,11 +70,13 @@ def sparse(model):
     yield "COMPLEX_SOLVE", costs.COMPLEX_SOLVE * solving, partial(complex_.apply_inverse, B)
     ten = partial(krylov.block_cg, A.dot, None, B, 0.0, 10)
     yield "KRYLOV_STEP", 10 * costs.KRYLOV_STEP(n, stored), ten
+    pencil = RegularPencil(side, Space(n), backend)
     multigrid = amg.AMGBackend(side, amg.AMG())
     yield "COARSENING", costs.COARSENING(stored), partial(amg.AMGBackend, side, amg.AMG())
     yield "LEVELS", costs.LEVELS(stored), partial(multigrid.factor, -1.0)
     yield "V_CYCLE", costs.V_CYCLE(stored), partial(multigrid.factor(-1.0).precondition, B)
     yield "GRAM", costs.GRAM(n, 100), partial(Space(n).gram, (None, block))
+    yield "PLAN", costs.PLAN(n, 64), partial(ritz, pencil, block[:, :64].copy(), B)
     yield "COLUMNS", costs.COLUMNS(n, 100), sv.LowRank(block).compress
     tall = sv.Sylvester(A, -np.tri(20), block[:, :20], E=E)
     seconds = factoring + 20 * solving + costs.SPARSE_DENSE(n, 20)

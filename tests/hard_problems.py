@@ -3,9 +3,19 @@
 import warnings
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 import skfem
-from reference import finite_elements, gramian_residual, lyapunov_residual, spring_chain
+from ill_conditioned import precise_solution
+from reference import (
+    distance,
+    finite_elements,
+    full,
+    gramian_residual,
+    lyapunov_by_scipy,
+    lyapunov_residual,
+    spring_chain,
+)
 from skfem.helpers import dot, grad
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
@@ -138,6 +148,24 @@ PROBLEMS = {
 }
 
 
+def error_of(A, E, B, X):
+    """Against 100 digits or SciPy, or for a structure against the sum over its modes."""
+    if E is None:
+        return distance(X, precise_solution(False, full(A), full(A).T, -B @ B.T))
+    n = len(B) // 2
+    if A[:n, :n].count_nonzero():
+        return distance(X, lyapunov_by_scipy(A, E, B @ B.T))
+    K, M, D = full(E[:n, :n]), full(E[n:, n:]), -A[n:, n:]
+    inverses, modes = scipy.linalg.eigh(M, K)  # which favours the slow modes
+    w, modes = 1 / inverses, modes / np.sqrt(inverses)
+    g, d = modes.T @ B[n:], np.einsum("ij,ij->j", modes, D @ modes)
+    sums, crossed = d[:, None] + d, np.outer(d, w) + np.outer(w, d)
+    shared = g @ g.T / ((w[:, None] - w) ** 2 + sums * crossed)
+    Z = X.factor()
+    parts = (modes.T @ (M @ Z[:n]), sums), (modes.T @ (M @ Z[n:]), crossed)
+    return max(distance(part @ part.T, shared * weights) for part, weights in parts)
+
+
 def attempt(A, E, B, **options):
     """(outcome, details), with the residual recomputed by SciPy."""
     try:
@@ -152,8 +180,14 @@ def attempt(A, E, B, **options):
     else:
         residual = gramian_residual(A, E, B, solution.X.factor())
     assert caught or residual <= 1e-10
+    error = ""
+    if caught:  # any residual may be excused by rounding, but no wrong X
+        found, claimed = error_of(A, E, B, solution.X), float(str(caught[0].message).split()[-1])
+        assert found <= max(100 * claimed, 1e-9)
+        assert found < 1e-8 or options.get("method")
+        error = f", error {found:.0e}"
     steps = f", {solution.iterations} steps" * bool(solution.iterations)
-    return WARNED if caught else SOLVED, f"{solution.method}{steps}, residual {residual:.0e}"
+    return WARNED if caught else SOLVED, f"{solution.method}{steps}, residual {residual:.0e}{error}"
 
 
 if __name__ == "__main__":

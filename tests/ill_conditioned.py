@@ -123,5 +123,7 @@ def by_slycot(kind, A, B, C, E, F):
         X, scale = slycot.sb03md57(A, C=-C, dico=time, trana="T")[2:4]
     else:
         Q, Z = np.zeros((2, n, n))
-        X, scale = slycot.sg03ad(time, "X", "N", "T", "U", n, A, E.copy(), Q, Z, -C)[4:6]
+        X, scale = slycot.sg03ad(
+            time, "X", "N", "T", "U", n, A, E.copy(), Q, Z, -C, 2 * n * n + 99
+        )[4:6]
     return X / scale

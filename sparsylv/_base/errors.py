@@ -9,10 +9,10 @@ from scipy.linalg import LinAlgWarning
 
 
 class AccuracyWarning(LinAlgWarning):
-    """residual > tol, although the backward error is at rounding level.
+    """residual > tol at rounding level, or a result that its residual does not vouch for.
 
-    The equation is too ill-conditioned for the tolerance: merely rounding its exact solution
-    can leave a residual of this size.
+    Merely rounding the exact solution of an ill-conditioned equation can leave a large residual,
+    and a wrong X can have a small one. So the message estimates the error in X, where it can.
     """
 
 

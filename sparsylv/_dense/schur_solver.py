@@ -27,7 +27,7 @@ class SchurSolver:
         """X, for a C of moderate size."""
         try:
             X = self.solver.solve(C, hermitian)
-            blur = self.solver.eps * self.solver.condition(hermitian)
+            blur = self.solver.eps * self.solver.amplification * self.solver.condition(hermitian)
             if self.solver.amplification <= 1 or blur < 1e-3:
                 return X
             raise InaccurateFormError("refinement may not make up for inverting E")
@@ -42,7 +42,8 @@ class SchurSolver:
         return other
 
     def _use_qz(self, error: Exception) -> None:
-        if not isinstance(error, InaccurateFormError) and self.solver.amplification <= DECISIVE:
+        decisive = DECISIVE if max(self.solver.shape) > 200 else 1.0  # a small QZ costs little
+        if not isinstance(error, InaccurateFormError) and self.solver.amplification <= decisive:
             raise error
         form = partial(triangular_form, condition=0.0)
         self.solver = DenseSolver(self.solver.terms, self.solver.dtype, form)

@@ -81,4 +81,6 @@ def _scale(form: Form, chart: _Chart) -> float:
     """The size of the eigenvalues that the form's errors are relative to."""
     sizes = frobenius(form.T), 1.0 if form.S is None else float(abs(form.S).max())
     top, bottom = sizes[::-1] if chart.flipped else sizes
-    return max(1.0, form.amplification) * top / (bottom or 1.0)
+    size = float(np.clip(form.amplification, 1, 10)) * top / (bottom or 1.0)
+    # A pair that is as far apart as the whole spectrum is wide is no clash, whatever the norm.
+    return min(size, 1e5 * abs(chart.values[np.isfinite(chart.values)]).max(initial=0.0))

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ from .singularity import clashing
 from .substitution import back_substitute
 
 DECISIVE = 1e3  # up to this amplification, a form's verdict on singularity is the true one
+_PROBE = noise(1, 9973)[0]  # repeated to fill any shape; the length is prime
+_PROBED = 280**2  # unknowns, past which a probe is worth saving
 _UNRESOLVED = (
     "two computed eigenvalues clash, but those of the coefficients themselves do not: the matrices "
     "are too badly scaled, or too far from normal, for a dense decomposition"
@@ -106,7 +109,8 @@ class DenseSolver:
     def require_regular(self) -> None:
         """Raise if the eigenvalues show that there is no unique solution."""
         gap, i, j = closest_pair(*self.diagonals, 8 * self.eps)
-        if gap == 0 or (self._suspicious(gap, i, j) and self._unresolved):
+        exact, self._gap = self.left.exact and self.right.exact, gap
+        if gap == 0 or (not exact and self._suspicious(gap, i, j) and self._unresolved):
             self._require_no_clash()
         if gap == 0:
             raise ConvergenceError(_UNRESOLVED)
@@ -204,11 +208,15 @@ class DenseSolver:
         """X in double precision, refined if a form was not unitary. C is of moderate size."""
         with np.errstate(all="ignore"):
             X = self.substitute(C, hermitian)
-            growth = self.eps * self.terms.norm * frobenius(X)
-            doubtful = (
-                not growth <= 1e-4 * frobenius(C) or self.eps * self.condition(hermitian) > 1e-6
-            )
-            if doubtful and self._unresolved:
+            growth = self.terms.norm * frobenius(X) / (frobenius(C) or 1.0)
+            if X.size > _PROBED and 100 * X.size**0.25 < growth < 1e200:
+                # C reaches the small singular values, and can stand for the probe. The closest
+                # pair of eigenvalues makes up for one that it misses.
+                by_gap = self.triangles.norm / self._gap / math.sqrt(X.size)
+                known = self._conditions.get(hermitian, 0.0)
+                self._conditions[hermitian] = max(growth, by_gap, known)
+            certain = self.eps * growth <= 1e-4 and self.eps * self.condition(hermitian) < 1e-6
+            if not certain and self._unresolved:
                 self._require_no_clash()
             if self.stepped:  # which the next pass takes up, since its residual shows it alone
                 X = X + self.substitute(C - self.terms(X), hermitian)
@@ -227,14 +235,25 @@ class DenseSolver:
             raise InaccurateFormError("refinement did not reach rounding level")
         return X
 
+    def correction(self, R: np.ndarray, hermitian: bool) -> np.ndarray:
+        """`solve` with no verdicts, and with no more refinement than a poor form needs."""
+        X = self.substitute(R, hermitian)
+        with suppress(InaccurateFormError):
+            return self._refined(X, R, hermitian) if self.amplification > DECISIVE else X
+        return X
+
     def condition(self, hermitian: bool) -> float:
         """‖L‖ ‖L⁻¹ N‖ / ‖N‖ for a random N, from one back-substitution."""
         if hermitian not in self._conditions:
-            N = np.resize(noise(1, min(9973, math.prod(self.shape))), self.shape).astype(self.dtype)
+            N = np.resize(_PROBE[: math.prod(self.shape)], self.shape).astype(
+                self.dtype, copy=False
+            )
             N = plus_adjoint(N) if hermitian else N
             size = frobenius(N)
-            found = self.triangles.norm * frobenius(self.back_substitute(N, hermitian)) / size
-            found *= max(1.0, self.amplification)
+            found = self.terms.norm * frobenius(self.back_substitute(N, hermitian)) / size
+            for basis in (self.left.W, self.left.Z, self.right.W, self.right.Z):
+                if isinstance(basis, np.ndarray):
+                    found *= frobenius(basis) / math.sqrt(len(basis))
             self._conditions[hermitian] = found if found < 1e200 else 1e200
         return self._conditions[hermitian]
 
@@ -246,11 +265,7 @@ class DenseSolver:
         C, exponent = normalised(C, self.dtype)
         C = C.astype(self.dtype, copy=not isinstance(self.left.W, np.ndarray))
         Y = between(self.left.W, C, self.right.W, hermitian)
-        if hermitian in self._conditions:
-            Y = self.back_substitute(Y, hermitian)
-        else:  # the leaves are serial, so the probe costs little beside them
-            tasks: list[Any] = [partial(self.back_substitute, Y), self.condition]
-            Y = side_by_side(lambda task: task(hermitian), tasks, Y.size > 200**2)[0]
+        Y = self.back_substitute(Y, hermitian)
         X = between(self.left.Z, Y, self.right.Z, hermitian)
         return scaled(X.astype(np.promote_types(X.dtype, np.float64), copy=False), exponent)
 

@@ -36,19 +36,19 @@ def allowed_error(equation: Equation, tol: float, exact: bool) -> float:
 def wanted_error(equation: Equation, tol: float, exact: bool) -> float:
     """The predicted error above which X is refined.
 
-    The errors of a decomposition grow with its size, and a large one is not to be paid for twice
-    for the sake of the tenth digit.
+    The prediction grows more pessimistic with the size: on random matrices, whose errors stay
+    below 1e-10, it is 1e-11 at n = 30 and 1e-7 at n = 2,000. Those are not to pay for refinement.
     """
     if not exact or np.finfo(equation.dtype).bits < 64:
         return allowed_error(equation, tol, exact) / 10
-    return float(np.clip(1e-13 * (math.prod(equation.shape) / 1e4) ** 2, 1e-13, 1e-8))
+    return float(np.clip(1e-12 * (math.prod(equation.shape) / 100) ** 1.4, 2e-13, 1e-6))
 
 
 def predicted_error(equation: Equation, X: Any, residual: float, condition: float) -> float:
-    """Backward error times condition. Errors are no random matrix, which the root allows for."""
+    """Backward error times ‖L‖ ‖L⁻¹‖_F, which is the root of the size times `condition`."""
     growth = equation._growth(X)
-    backward = residual / growth + EPS / 4 if growth else 0.0
-    return backward * max(condition * math.prod(equation.shape) ** 0.25, growth)
+    backward = residual / growth + EPS / math.sqrt(8 * min(equation.shape)) if growth else 0.0
+    return backward * max(condition * math.sqrt(math.prod(equation.shape)), growth)
 
 
 class Refinement:
@@ -66,7 +66,7 @@ class Refinement:
         """The best X and its error. With a `predicted` error near 1, the solver is in doubt too."""
         with np.errstate(all="ignore"):
             best, change, error = refined(Extended.of(X), self._measure, _corrected, _STEPS)
-            gain = self._least_gain() if predicted > 0.01 else 1.0
+            gain = self._least_gain() if predicted > 0.1 else 1.0
             if error / gain > max(self.enough, 1e-11) and X.size <= _KRYLOV_UP_TO:
                 better, step, after = refined(best, self._measure, self._accelerated, _STEPS)
                 if after / gain < min(1e-2 * error, 1e-3):  # less may be the estimate's gain alone
@@ -82,7 +82,7 @@ class Refinement:
     def _correction(self, equation: Equation, X: Extended) -> np.ndarray:
         # Were the residual's rounding errors the same each time, X would settle on them unseen.
         R, exponent, _ = equation._defect(X.resplit(next(self.calls)))
-        return scaled(self.correct(self._symmetric(R)), exponent) if R.any() else 0 * X.high
+        return scaled(self.correct(R), exponent) if R.any() else 0 * X.high
 
     def _measure(self, X: Extended) -> tuple[np.ndarray, float, float]:
         change = self._correction(self.equation, X)
@@ -104,7 +104,7 @@ class Refinement:
 
     def _least_gain(self) -> float:
         """The least share of an error that is seen, by Arnoldi's method from the worst kind."""
-        V = self.correct(self._symmetric(noise(*self.equation._rhs_shape)))
+        V = self.correct(noise(*self.equation._rhs_shape))
         basis, H = [V / frobenius(V)], np.zeros((_ARNOLDI + 1, _ARNOLDI), V.dtype)
         for j in range(_ARNOLDI):
             V = self._seen(basis[j])

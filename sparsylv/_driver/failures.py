@@ -50,7 +50,6 @@ class Failure:
         self._cause = error.__cause__
         best = error.solution if isinstance(error, ConvergenceError) else None
         self.residual = best.residual if isinstance(best, Solution) else np.inf
-        self.is_verdict = isinstance(error, errors.SingularEquationError)
         kind = next(kind for kind in type(error).__mro__ if kind in _POLICIES)
         self.policy = _POLICIES[kind]
         if kind is Exception and not (named or method._origin.startswith("sparsylv.")):

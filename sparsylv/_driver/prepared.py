@@ -5,9 +5,8 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import starmap
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -26,7 +25,7 @@ from .._equations import Equation, LinearEquation
 from .._equations.units import balanced_units
 from .._lowrank import LowRank
 from .._pencils.linear_solvers import LinearSolvers
-from ..methods._protocol import Solver
+from ..methods._protocol import BaseMethod, Solver
 from .accuracy import allowed_error
 from .choice import candidates, require_equation, resolve
 from .failures import Failure, attach_best, is_decisive, may_follow, most_telling
@@ -40,6 +39,17 @@ _Key = tuple[str, float, bool]  # a method's name, and the precision and form of
 
 
 _SECOND_OPINION = 10.0, 0.5  # a method may bid so many times the last one, or so many seconds
+_INDEFINITE = (
+    "X is indefinite, and so no Gramian: either the pencil (A, E) is unstable, or this method is "
+    "too inaccurate for it"
+)
+
+
+class ForFactor(NamedTuple):
+    """Asks for a Gramian whose factor matters; see `Options` for the depth."""
+
+    depth: float
+    checked_later: bool  # the caller measures its error, and asks again if that is too large
 
 
 def _key(attempt: Attempt, equation: Equation) -> _Key:
@@ -60,7 +70,7 @@ class Prepared:
         progress: bool = False,
         callback: Callable[[int, float], object] | None = None,
         reuse: bool = False,
-        depth: float | None = None,
+        factor: ForFactor | None = None,
     ) -> None:
         require_equation(equation)
         self._linear_solvers = LinearSolvers(linear_solver)
@@ -69,8 +79,8 @@ class Prepared:
         self._equation, self._named = equation, resolve(method)
         self._tol = None if tol is None else as_tolerance(tol, "tol")
         maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
-        self._options = Options(0.0, maxiter, linear_solver, reuse, depth or 0.0)
-        self._for_factor = depth is not None  # of a Gramian; see `Options`
+        self._options = Options(0.0, maxiter, linear_solver, reuse, factor.depth if factor else 0.0)
+        self._for_factor, self._judged = factor is not None, not (factor and factor.checked_later)
         self._progress, self._callback = progress, callback
         self._kept: dict[_Key, Attempt] = {}  # the latest to succeed comes last
         self._compared: set[_Key] = set()  # those that have run in both kinds of units
@@ -144,7 +154,7 @@ class Prepared:
                     outcomes.append(last := self._run(attempt, equation, monitor, only_setup))
                     attempts = _second_opinions(last, attempts)
                     missed = last.solution.residual > 10 * tol and not last.accurate
-                    poor = missed or last.inaccurate
+                    poor = self._judged and (missed or last.inaccurate)
                     fresh = not again and _key(attempt, equation) not in self._compared
                     retry = self._in_other_units(attempt, equation, poor and fresh)
                 except OverBudgetError as error:
@@ -166,7 +176,7 @@ class Prepared:
                         raise
                 attempts, again = retry + attempts, bool(retry)
             best = min(outcomes, key=lambda outcome: outcome.rank, default=None)
-            if best is None or (best.inaccurate and any(f.is_verdict for f in failures)):
+            if best is None:
                 raise most_telling(failures)
             self._keep(best.attempt, equation)
         notes = [f.note for f in gave_way + failures if f.method is not best.attempt.method]
@@ -177,9 +187,14 @@ class Prepared:
     def _attempts(self, equation: Equation) -> list[Attempt]:
         """One for each candidate. What is set up is the cheapest, whatever it would cost afresh."""
         bids = candidates(equation, self._named, self._linear_solvers, self._for_factor)
-        fresh = {_key(attempt, equation): attempt for attempt in starmap(Attempt, bids)}
+        first = (Attempt(*bid, self._starts_balanced(bid[0], equation)) for bid in bids)
+        fresh = {_key(attempt, equation): attempt for attempt in first}
         kept = [self._kept[key] for key in reversed(self._kept) if key in fresh]
         return kept + [attempt for key, attempt in fresh.items() if key not in self._kept]
+
+    def _starts_balanced(self, method: BaseMethod, equation: Equation) -> bool:
+        """With no second run to come, a decomposition gets the units that mostly suit it better."""
+        return not self._judged and method._direct and balanced_units(equation) is not None
 
     def _rival(self, attempt: Attempt, others: list[Attempt]) -> Attempt | None:
         """The direct method that an iteration gives way to, unless the user asked for steps."""
@@ -223,12 +238,15 @@ class Prepared:
             with monitor.phase("solve"):
                 X = solver(equation._rhs, monitor.report)
             with monitor.phase("check"):
-                X, residual, error, unique = result = check(equation, X, options.tol, solver)
+                judge = solver if self._judged or not isinstance(X, LowRank) else None
+                X, residual, error, unique = result = check(equation, X, options.tol, judge)
                 allowed = allowed_error(equation, options.tol, solver.exact)
                 accepted = passes(equation, result, options.tol)
             solution = monitor.solution(X, residual)
         if not accepted:
             raise ConvergenceError("its result fails the final check", solution)
+        if self._for_factor and X._positive_part(options.tol) is None:
+            raise ConvergenceError(_INDEFINITE, solution)
         as_it_stands = self._named is not None and not self._named._needs_separation
         if not as_it_stands and (slip := equation._wrong_sign(X)):
             raise WrongSignError(slip, solution)

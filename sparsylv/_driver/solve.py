@@ -62,7 +62,8 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If X is as good as rounding allows, but its residual is above `tol`.
+        If rounding keeps the residual above `tol`, or X is in doubt although it meets `tol`. The
+        message estimates the error in X.
 
     Examples
     --------

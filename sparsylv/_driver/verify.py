@@ -29,7 +29,7 @@ class Checked(NamedTuple):
 
 
 def check(equation: Equation, X: Any, tol: float, solver: Solver | None = None) -> Checked:
-    """Bring a method's X into form and measure it, refining a dense one with its solver."""
+    """Bring a method's X into form and measure it. With its solver, also judge and refine it."""
     X = _validated(equation, X)
     if not isinstance(equation._rhs, LowRank):
         return _full(equation, dense(X), tol, solver)
@@ -103,51 +103,57 @@ def _validated(equation: Equation, X: Any) -> Any:
 
 
 def _full(equation: Equation, X: np.ndarray, tol: float, solver: Solver | None) -> Checked:
-    X = equation._admissible(X)
-    result = Checked(X, equation._residual(X))
+    result = _measured(equation, X)
     if solver is None or not X.size:
         return result
     if (condition := solver.condition(equation._hermitian)) == math.inf:
         return result._replace(unique=False)
-    if not _is_doubtful(equation, result, tol, solver):
-        return result
+    predicted = predicted_error(equation, result.X, result.residual, condition)
+    harmless = predicted <= wanted_error(equation, tol, solver.exact)
 
     def correct(R: np.ndarray) -> np.ndarray:
+        R = hermitian_part(R) if equation._hermitian else R
         change = solver.correct(R) if solver.correct else solver(R, ignore)
         change = dense(_validated(equation, change))
         return np.asarray(change.real if equation.dtype.kind == "f" else change)
 
+    if result.residual > tol and (harmless or not equation._has_entries):
+        result = _lowered(equation, result.X, tol, correct)
+    if harmless and result.residual <= tol:
+        return result
     # A step leaves about `predicted` times its own size, so a small one needs no other after it.
-    predicted = predicted_error(equation, X, result.residual, condition)
-    contraction = min(1.0, 100 * predicted) if condition else 1.0
-    enough = float(np.finfo(equation.dtype).eps) / max(contraction, 1e-8)
-    enough = enough if solver.exact else min(tol, wanted_error(equation, tol, False))
+    contraction = min(1.0, 10 * predicted) if condition else 1.0
+    eps = float(np.finfo(equation.dtype).eps)
+    enough = eps / max(contraction, 1e-8) if solver.exact else min(tol, 1e-8)
     try:
         if not equation._has_entries:
-            X, error = _lowered(equation, X, tol, correct)
-        else:
-            X, error = Refinement(equation, correct, enough)(X, predicted if condition else 0.0)
-            error *= contraction if error <= enough else 1.0
-        X = equation._admissible(X)
+            R, exponent, _ = equation._defect(result.X)
+            change = frobenius(scaled(correct(R), exponent))
+            return result._replace(error=change / (frobenius(result.X) or 1.0))
+        X, error = Refinement(equation, correct, enough)(result.X, predicted if condition else 0.0)
+        error *= contraction if error <= enough else 1.0
+        return _measured(equation, X)._replace(error=max(error, eps / 2))
     except LinAlgError:
         return result._replace(error=predicted)
-    return Checked(X, equation._residual(X), max(error, float(np.finfo(X.dtype).eps) / 2))
 
 
-def _lowered(
-    equation: Equation, X: np.ndarray, tol: float, correct: Correct
-) -> tuple[np.ndarray, float]:
+def _measured(equation: Equation, X: np.ndarray) -> Checked:
+    X = equation._admissible(X)
+    return Checked(X, equation._residual(X))
+
+
+def _lowered(equation: Equation, X: np.ndarray, tol: float, correct: Correct) -> Checked:
     """Refinement in working precision, for as long as the residual stands above its rounding."""
+    rounding = EPS * equation._growth(X) / math.sqrt(min(equation.shape))
 
     def measure(X: np.ndarray) -> tuple[Any, float, float]:
         defect, exponent, residual = equation._defect(X)
-        return (defect, exponent), residual, max(tol, 4 * EPS * equation._growth(X))
+        return (defect, exponent), residual, max(tol, rounding)
 
-    def change(R: np.ndarray, exponent: int) -> Any:
-        return scaled(correct(hermitian_part(R) if equation._hermitian else R), exponent)
+    def improve(X: np.ndarray, defect: tuple[np.ndarray, int]) -> Any:
+        return equation._admissible(X + scaled(correct(defect[0]), defect[1]))
 
-    X, defect, _ = refined(X, measure, lambda X, R: X + change(*R), _REFINEMENTS)
-    return X, frobenius(change(*defect)) / (frobenius(X) or 1.0)
+    return _measured(equation, refined(X, measure, improve, _REFINEMENTS)[0])
 
 
 def _if_no_worse(equation: Equation, X: LowRank, given: Checked, tol: float) -> Checked:

@@ -54,7 +54,8 @@ def verified(
     invert = invert or (lambda z: _dense_inverse(dense(combine(1, A, -z, E))))
     E = sp.eye_array(A.shape[0], format="csr") if E is None else E
     x = y = noise(A.shape[0], 1)
-    shift, found, defective = _plain(guess), None, None
+    found: Eigenvalue | None = None
+    shift, defective = _plain(guess), found
     with np.errstate(all="ignore"):
         for _ in range(_SHIFTS):
             try:

@@ -37,7 +37,10 @@ def _elimination(A: Matrix) -> Matrix:
     sizes = abs(diagonal)
     if not sizes.size or sizes.max() <= _PENALTY * sizes.min():
         return None
-    penalised = sizes > _PENALTY / (1 + _PENALTY) * (abs(A) @ np.ones(len(sizes)))
+    share = _PENALTY / (1 + _PENALTY)
+    if sizes.max() <= share * abs(A[[sizes.argmax()]]).sum():
+        return None
+    penalised = sizes > share * (abs(A) @ np.ones(len(sizes)))
     ordinary = 0.0 if penalised.all() else np.median(sizes[~penalised])
     penalised &= sizes > _PENALTY * ordinary
     if not (ordinary and penalised.any()):

@@ -86,7 +86,7 @@ class TermSum(Equation):
         residual = self._defect(X)[2]
         # That of the products may be all that is measured, or hide what there is.
         rounding = EPS * self._growth(X) / math.sqrt(max(1, min(self.shape)))
-        if residual < 10 * rounding > 1e-10 and self._has_entries:
+        if rounding > max(residual / 10, 5e-11) and self._has_entries:
             return self._defect(Extended.of(dense(X)))[2]
         return residual
 

@@ -74,6 +74,8 @@ class Terms:
     def mapped(self, change: Callable[[Matrix], Matrix]) -> Self:
         """The same sum with each matrix changed; matrices that were one object still are."""
         change = once_each(change)
+        if all(change(M) is M for side in self.sides for M in side):
+            return self  # with what is known of it
         terms = (Term(term.weight, change(term.left), change(term.right)) for term in self.terms)
         return replace(self, terms=tuple(terms))
 

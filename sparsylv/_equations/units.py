@@ -4,6 +4,7 @@ Models that mix displacements with rotations, or are stated in SI units at the s
 can be far from normal, or singular to working precision, through their units alone.
 """
 
+import copy
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -40,6 +41,12 @@ class Units:
             turned = Scales(right.columns, right.rows)
             new["B"], new["F"] = _scaled_pencil(given["B"], given["F"], turned)
         self.equation = equation._with_rhs(self.rhs(equation._rhs), new)
+
+    def adjoint(self) -> "Units":
+        """The ways there and back for the adjoint operator, whose rows are these columns."""
+        other = copy.copy(self)
+        other.left, other.right = (Scales(s.columns, s.rows) for s in (self.left, self.right))
+        return other
 
     @property
     def distortion(self) -> float:

@@ -39,7 +39,7 @@ def resolved(primal: TwoTerm, dual: TwoTerm, found: Gramians, solves: Solves) ->
     best = latest = found
     doubts = list(solves.doubts)  # those of other units would mean nothing to the user
     for _ in range(_ROUNDS if solves.linear_solvers.portable and can_change_units(primal) else 0):
-        if best.error <= _allowed(solves):
+        if best.error <= allowed(solves):
             break
         try:
             P = _weighted(primal, latest.Q, solves, False)
@@ -54,7 +54,7 @@ def resolved(primal: TwoTerm, dual: TwoTerm, found: Gramians, solves: Solves) ->
 
 def warn_if_unresolved(found: Gramians, solves: Solves) -> None:
     """For results that describe the response, and not the Gramians themselves."""
-    if not found.error <= _allowed(solves):
+    if not found.error <= allowed(solves):
         warn(
             f"the Gramians resolve the response from B to C to {found.error:.0e} only. It is "
             "zero, or tiny beside them as for the difference of two close models, badly scaled "
@@ -62,7 +62,7 @@ def warn_if_unresolved(found: Gramians, solves: Solves) -> None:
         )
 
 
-def _allowed(solves: Solves) -> float:
+def allowed(solves: Solves) -> float:
     return min(max(_ALLOWED * solves.tol, 10 * solves.default_tol), 0.1)
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
-from .._base.errors import ConvergenceError, warn
+from .._base.errors import warn
 from .._base.inputs import as_tolerance
 from .._base.machine import side_by_side
 from .._base.options import default_tolerance
 from .._driver.outcome import Outcome
-from .._driver.prepared import Prepared
+from .._driver.prepared import ForFactor, Prepared
 from .._equations import TwoTerm
 from .._lowrank import LowRank
 from .._pencils.linear_solvers import LinearSolvers
@@ -36,23 +36,19 @@ class Solves:
         tol = options.get("tol")
         self.tol = self.default_tol if tol is None else as_tolerance(tol, "tol")
         self.doubts: list[str] = []  # the warnings that `solve` would have given for the latest
+        self.hasty = False  # whether to leave it to a cross-check to ask for more than `tol`
         self.iterated = False  # whether they came from an iteration, which can go deeper
 
     def _prepared(self, equation: TwoTerm, dual: bool, **changes: Any) -> Prepared:
         if dual:
             hermitian = equation._structure.left.hermitian
             changes["linear_solver"] = self.linear_solvers.for_adjoint(hermitian)
-        return Prepared(equation, **self.options | changes, depth=self.depth)
+        return Prepared(
+            equation, **self.options | changes, factor=ForFactor(self.depth, self.hasty)
+        )
 
     def _gramian(self, equation: TwoTerm, outcome: Outcome) -> LowRank:
-        X: LowRank = outcome.solution.X
-        positive = X._positive_part(max(self.default_tol, self.tol))
-        if positive is None:
-            raise ConvergenceError(
-                "X is indefinite, and so no Gramian: either the pencil (A, E) is unstable, or this "
-                "method is too inaccurate for it",
-                outcome.solution,
-            )
+        positive: LowRank = outcome.solution.X._positive_part(self.tol)
         self.iterated |= not outcome.attempt.method._direct
         self.doubts += filter(None, [outcome.warning(equation, self.tol)])
         return positive

@@ -9,7 +9,7 @@ from .._base.matrices import adjoint, noise
 from .._equations import DiscreteLyapunov, Lyapunov, TwoTerm
 from .._equations.units import can_change_units
 from .._lowrank import LowRank
-from ._cross_check import Gramians, judged, resolved, warn_if_unresolved
+from ._cross_check import Gramians, allowed, judged, resolved, warn_if_unresolved
 from ._gramians import Solves
 
 _PROBES = 2
@@ -47,6 +47,12 @@ class System:
             solves.depth = max(solves.depth * min(by / 100, 1e-4), _DEEPEST)
         return possible
 
+    def take_care(self, error: float) -> bool:
+        """Have the next Gramians refined, and tried in other units, if this error calls for it."""
+        needed = self.solves.hasty and error > allowed(self.solves)
+        self.solves.hasty &= not needed
+        return needed
+
     @property
     def is_rough(self) -> bool:
         """Whether the user has asked for less than the default accuracy."""
@@ -56,6 +62,7 @@ class System:
         """Set the first depth. Steps that the user has counted are not added to."""
         plain = self.is_rough or self.solves.options.get("maxiter")
         self.solves.depth = max(self.solves.tol ** (1 if plain else power), _DEEPEST)
+        self.solves.hasty = power < UNCHECKED
 
     def gramians(self, dual: TwoTerm, goal: float, needed: bool = True) -> Gramians:
         """P and Q with an error of `goal`, or as close as they come; without Q, P twice."""
@@ -67,7 +74,8 @@ class System:
             latest = judged(self.primal, dual, P, Q)
             gaining = best is None or latest.error < best.error / 3 or latest.error > 0.1
             best = latest if best is None or latest.error < best.error else best
-            if not (best.error > goal and gaining and self.deepen(goal / best.error)):
+            deeper = best.error > goal and gaining and self.deepen(goal / best.error)
+            if not (deeper or (best.error > goal and self.take_care(best.error))):
                 return resolved(self.primal, dual, best, self.solves)
 
     def controllability(self) -> LowRank:

@@ -90,7 +90,9 @@ def truncated(
 
 
 def _improved(system: System, found: Balancing, aim: float) -> bool:
-    return not system.is_rough and system.deepen(_SHARE * aim / found.slack)
+    """Whether the next Gramians will be better."""
+    deeper = not system.is_rough and system.deepen(_SHARE * aim / found.slack)
+    return deeper or system.take_care(found.found.error)
 
 
 def _calibrate(found: Balancing, response: Response, order: int, aim: float) -> None:

@@ -100,7 +100,7 @@ def form_solver(
     equation: TermSum, solve: Callable[..., Any], forms: Callable[[], DenseSolver], **offers: Any
 ) -> Solver:
     """`direct_solver` for a method whose dense forms also serve to judge and refine its X."""
-    once = direct_solver(equation, lambda C, hermitian: forms().substitute(C, hermitian))
+    once = direct_solver(equation, lambda C, hermitian: forms().correction(C, hermitian))
     offers |= {"correct": lambda R: once(R, ignore), "condition": lambda h: forms().condition(h)}
     return direct_solver(equation, solve, **offers)
 

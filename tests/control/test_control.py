@@ -1,3 +1,4 @@
+import re
 import threading
 
 import numpy as np
@@ -8,7 +9,15 @@ import skfem
 from hard_problems import square
 from models import matrices, pencil, pencil_of
 from numpy.testing import assert_allclose
-from reference import distance, finite_elements, full, lyapunov_by_scipy, random, residual_of
+from reference import (
+    distance,
+    finite_elements,
+    full,
+    laplacian,
+    lyapunov_by_scipy,
+    random,
+    residual_of,
+)
 from scipy.sparse.linalg import splu
 
 import sparsylv as sv
@@ -27,8 +36,7 @@ def response(A, B, C, E, points):
 
 
 def assert_within_bound(A, B, C, E, reduced, points):
-    gap = response(A, B, C, E, points) - response(reduced.A, reduced.B, reduced.C, None, points)
-    worst = np.linalg.norm(gap, 2, axis=(1, 2)).max()
+    worst = sampled_error(A, B, C, E, reduced, points)
     assert 0.3 * reduced.hankel_singular_values[len(reduced.A)] < worst <= reduced.error_bound
 
 
@@ -221,3 +229,58 @@ def test_a_cross_check_that_cannot_be_made_is_reported():
     A = A + sp.eye_array(51, k=1) * 1e-3 * (np.arange(51) > 49)
     with pytest.warns(sv.AccuracyWarning, match="no second Gramian"):
         control.h2_norm(A, b, np.ones(51), method="adi")
+
+
+def sampled_error(A, B, C, E, reduced, points):
+    gap = response(A, B, C, E, points) - response(reduced.A, reduced.B, reduced.C, None, points)
+    return np.linalg.norm(gap, 2, axis=(1, 2)).max()
+
+
+def slow_part_behind_a_weak_link():
+    """The residual hardly sees the second rod, and the output does."""
+    K = -laplacian(700) * 700**2
+    A = sp.lil_array(sp.block_diag([K, 1e-3 * K]))
+    A[900, 300] = 1e-3
+    return A.tocsr(), np.eye(1400, 1, -200), 1e6 * np.eye(1, 1400, 1100), None
+
+
+@pytest.mark.parametrize("request_", [{"order": 12}, {"order": 20}, {"max_error": 1e-9}])
+def test_the_gramians_are_as_accurate_as_the_model_needs(request_):
+    A, B, C, E = slow_part_behind_a_weak_link()
+    reduced = control.balanced_truncation(A, B, C, **request_)
+    error = sampled_error(A, B, C, E, reduced, 1j * np.append(0, np.geomspace(1e-3, 1e6, 40)))
+    assert error <= reduced.error_bound <= request_.get("max_error", 1e-11 + 30 * error)
+
+
+@pytest.mark.parametrize(
+    "name", ["building.mat", "cdplayer.mat", "iss.mat", "filter2d.mat", "rail_371"]
+)
+def test_the_bound_holds_on_public_models_up_to_the_largest_order(data, name):
+    model = sv.io.read_model(data / name)
+    A, B, C, E = model["A"], full(model["B"]), full(model["C"]), model.get("E")
+    with pytest.raises(ValueError, match="above rounding") as caught:
+        control.balanced_truncation(A, B, C, E=E, order=len(B) + 1)
+    largest = int(re.search(r"only (\d+)", str(caught.value))[1])
+    for order in (largest // 3, 2 * largest // 3, largest):
+        reduced = control.balanced_truncation(A, B, C, E=E, order=order)
+        points = 1j * np.append(0, np.geomspace(1e-5, 1e7, 50))
+        assert sampled_error(A, B, C, E, reduced, points) <= reduced.error_bound
+    assert reduced.error_bound < 1e-9 * reduced.hankel_singular_values[0]
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_norm_of_an_error_system():
+    from pymor.models.iosys import LTIModel
+
+    from sparsylv.pymor import solvers
+
+    A, E, B = sv.gallery.heat2d(30, inputs=2)
+    b, c, w = B[:, :1], B[:, 1:].T, np.geomspace(1e-3, 1e8, 400)
+    small = control.balanced_truncation(A, b, c, E=E, order=7)
+    gap = response(A, b, c, E, 1j * w) - response(small.A, small.B, small.C, None, 1j * w)
+    expected = np.sqrt(np.trapezoid(abs(gap[:, 0, 0]) ** 2 * w, np.log(w)) / np.pi)
+    both = sp.block_diag([A, small.A], "csc"), np.vstack([b, small.B]), np.hstack([c, -small.C])
+    E = sp.block_diag([E, np.eye(7)], "csc")
+    assert control.h2_norm(*both, E=E) == pytest.approx(expected, rel=1e-5)
+    model = LTIModel.from_matrices(*both, E=E, matrix_equation_solvers=solvers())
+    assert model.h2_norm() == pytest.approx(expected, rel=1e-5)

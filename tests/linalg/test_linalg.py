@@ -138,3 +138,25 @@ def test_a_call_loads_only_the_type_that_it_uses():
         print(all("complex" not in str(s) for s in triangular.back_substitute.signatures))
     """
     assert run_python(code).split() == ["1", "0", "True"]
+
+
+def test_a_singular_but_consistent_equation(rng):
+    S, F = random(rng, 5, 3) @ random(rng, 3, 8), random(rng, 12, 8)
+    a, b, q = S @ S.T, F @ F.T, 2 * S @ F.T
+    with pytest.warns(sv.AccuracyWarning, match="no unique solution.*least norm"):
+        x = linalg.solve_sylvester(a, b, q)
+    K = np.kron(np.eye(12), a) + np.kron(b.T, np.eye(5))
+    assert distance(sv.vec(x), np.linalg.pinv(K, 1e-12) @ sv.vec(q)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("name", "given"),
+    [
+        ("solve_discrete_lyapunov", ([0.5], [1.0])),
+        ("solve_discrete_lyapunov", (np.eye(2) / 2, [1.0, 2, 3, 4])),
+        ("solve_continuous_lyapunov", ([0.5], [1.0])),
+        ("solve_sylvester", (np.eye(2), np.tri(2), 1.0)),
+    ],
+)
+def test_arguments_of_fewer_dimensions(name, given):
+    assert_allclose(getattr(linalg, name)(*given), getattr(scipy.linalg, name)(*given), strict=True)
