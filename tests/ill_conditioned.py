@@ -5,6 +5,7 @@ import decimal
 import numpy as np
 import scipy.linalg
 import scipy.signal
+import slycot
 
 
 def precise_solution(discrete, A, B, C, E=None, F=None):
@@ -111,8 +112,6 @@ def case(seed):
 
 
 def by_slycot(kind, A, B, C, E, F):
-    import slycot
-
     n, time = len(A), "D" if kind.startswith("Discrete") else "C"
     A, B, C = (np.array(M, order="F") for M in (A, B, C))
     if kind == "Sylvester":

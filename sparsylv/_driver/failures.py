@@ -49,6 +49,7 @@ class Failure:
         self._parts = type(error), error.args, dict(vars(error))
         self._cause = error.__cause__
         best = error.solution if isinstance(error, ConvergenceError) else None
+        self.is_verdict = isinstance(error, errors.SingularEquationError)
         self.residual = best.residual if isinstance(best, Solution) else np.inf
         kind = next(kind for kind in type(error).__mro__ if kind in _POLICIES)
         self.policy = _POLICIES[kind]

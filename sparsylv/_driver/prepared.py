@@ -176,7 +176,7 @@ class Prepared:
                         raise
                 attempts, again = retry + attempts, bool(retry)
             best = min(outcomes, key=lambda outcome: outcome.rank, default=None)
-            if best is None:
+            if best is None or (best.inaccurate and any(f.is_verdict for f in failures)):
                 raise most_telling(failures)
             self._keep(best.attempt, equation)
         notes = [f.note for f in gave_way + failures if f.method is not best.attempt.method]

@@ -23,7 +23,7 @@ Map: TypeAlias = Callable[[np.ndarray], np.ndarray]
 # For z, the solves with A − zE and with its transpose; LinAlgError if that is singular.
 Inverter: TypeAlias = Callable[[complex], tuple[Map, Map]]
 
-_ROUNDINGS = 8.0  # that an entry is taken to have gone through
+_ROUNDINGS = 4.0  # that an entry is taken to have gone through
 _SHIFTS, _STEPS = 6, 3
 
 

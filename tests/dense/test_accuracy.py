@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
+import slycot
 from ill_conditioned import by_slycot, case, precise_solution
 from reference import KINDS, distance, equation_of, random
 
@@ -56,7 +57,7 @@ def test_never_much_worse_than_slycot_and_never_silently_wrong(start):
         try:
             with warnings.catch_warnings(action="ignore"):
                 peer = distance(by_slycot(kind, *data), expected)
-        except ArithmeticError:
+        except slycot.exceptions.SlycotError:
             peer = np.inf
         for call in calls(kind, data):
             try:
