@@ -23,6 +23,7 @@ from sparsylv._lowrank.tall import Space
 from sparsylv._pencils.backends import amg, direct, krylov
 from sparsylv._pencils.pencil import RegularPencil
 from sparsylv._pencils.sparse import ordering
+from sparsylv._pencils.sparse.metis import Metis
 
 random = np.random.default_rng(0).standard_normal
 
@@ -60,7 +61,7 @@ def sparse(model):
     backend = direct.DirectBackend(side, direct.Direct())
     entries, flops, stored = backend.analysis.entries, backend.analysis.flops.sum(), side.nonzeros
     yield "ORDERING", costs.ORDERING(n), partial(ordering._minimum_degree, side._graph)
-    yield "METIS", costs.METIS(n, side._graph.nnz), partial(ordering._metis, side._graph)
+    yield "METIS", costs.METIS(n, side._graph.nnz), lambda: Metis().order(side._graph)
     factoring, solving = costs.CHOLESKY(n, entries, flops), costs.TRIANGULAR(n, entries)
     real, complex_ = backend.factor(-1.0), backend.factor(-1 + 1j)
     yield "CHOLESKY", factoring, partial(backend.factor, -1.0)

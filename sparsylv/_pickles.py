@@ -4,7 +4,7 @@ import sys
 from types import SimpleNamespace
 
 from ._analysis import diagnosis, general, general_solution, spectral_terms
-from ._base import errors, machine, options
+from ._base import errors, memory, options
 from ._driver import choice, registry, solution, solve
 from ._equations import structure
 from ._lowrank import tall
@@ -19,7 +19,7 @@ _FORMERLY: dict = {
     "_general_solution": general_solution,
     "_pencils.amg": amg,
     "_pencils.direct": direct,
-    "_registry": SimpleNamespace(**vars(options) | vars(machine) | vars(registry)),
+    "_registry": SimpleNamespace(**vars(options) | vars(memory) | vars(registry)),
     "_solution": solution,
     "_solve": solve,
     "_spectral_terms": spectral_terms,

@@ -14,7 +14,7 @@ except ImportError as error:
     raise ImportError("sparsylv.petsc needs petsc4py and mpi4py: the extra 'petsc'") from error
 
 from ._lowrank import LowRank
-from ._lowrank.mpi import SCALAR
+from ._lowrank.petsc_matrix import SCALAR
 
 __all__ = ["to_matrix"]
 

@@ -4,6 +4,7 @@ import sys
 import warnings
 
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse as sp
 from models import model
@@ -42,14 +43,15 @@ def dense_matrix(M):
     return matrix
 
 
-def compare(kind, data, method, factor=lambda M: M[own(len(M))]):
+def compare(kind, data, method, factor=lambda M: M[own(len(M))], kinds=("aij", "aij")):
     A, B, C, E, F = data
     whole = equation_of(kind, *data)
     expected = sv.solve(whole, method="bartels-stewart").X.toarray()
     C = sv.LowRank(factor(C.U), None if C.V is C.U else factor(C.V), C.D)
-    solution = sv.solve(
-        equation_of(kind, split(A), split(B), C, split(E), split(F)), method=method, tol=1e-9
+    A, B, E, F = (
+        None if M is None else retyped(M, kinds[i // 2]) for i, M in enumerate((A, B, E, F))
     )
+    solution = sv.solve(equation_of(kind, A, B, C, E, F), method=method, tol=1e-9)
     X, (m, n) = solution.X, expected.shape
     assert (X.shape, len(X.U), len(X.V)) == ((m, n), *(len(range(k)[own(k)]) for k in (m, n)))
     facts = comm.allgather((solution.residual, solution.history, solution.shifts, X.D.tolist()))
@@ -138,7 +140,76 @@ def errors():
     assert gramian(linear_solver="petsc").residual <= 1e-10
 
 
+class Product:
+    def __init__(self, mat):
+        self.mat = mat
+
+    def mult(self, _, x, y):
+        self.mat.mult(x, y)
+
+    def multTranspose(self, _, x, y):
+        self.mat.multTranspose(x, y)
+
+
+def retyped(M, kind):
+    mat = split(M)
+    if kind == "sbaij":
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    if kind == "python":
+        shell = PETSc.Mat().createPython(mat.getSizes(), Product(mat))
+        shell.setUp()
+        return shell
+    if kind.startswith("nest"):
+        nest = PETSc.Mat().createNest([[retyped(M, kind[5:])]])
+        nest.assemble()
+        return nest
+    return mat if kind == "aij" else mat.convert(kind, PETSc.Mat())
+
+
+def matrix_types():
+    rng = np.random.default_rng(0)
+    A, B, C, E, _ = data = model(rng, "Sylvester", "heat", sizes=(8, 7))
+    symmetric = [("aij", "sbaij"), ("sbaij", "sbaij"), ("nest sbaij", "aij"), ("python", "aij")]
+    for kinds in [*symmetric, *((kind, kind) for kind in ("baij", "is", "dense"))]:
+        compare("Lyapunov", (A, A, sv.LowRank(C.U), E, E), "adi", kinds=kinds)
+    compare("Sylvester", data, "adi", kinds=("python", "python"))
+    A, E, B = sv.gallery.convection2d(8, 150, inputs=2)
+    for kinds in (("baij", "nest aij"), ("python", "python")):
+        solution = compare("Sylvester", (A, A.T, sv.LowRank(B, B[::-1]), E, E), "adi", kinds=kinds)
+        assert any(shift.imag for shift, _ in solution[0].shifts)
+
+
+def rigid_body_modes():
+    K, modes = pyamg.gallery.linear_elasticity((48, 48))
+    nodes, steps = own(K.shape[0] // 2), []
+    rows = slice(2 * nodes.start, 2 * nodes.stop)
+    K = sp.csr_array(K)[rows]
+    for given in (False, True):
+        pattern = (part.astype(PETSc.IntType) for part in (K.indptr, K.indices))
+        A = PETSc.Mat().createAIJ((K.shape,) * 2, 2, csr=(*pattern, -K.data))
+        if given:
+            vectors = [A.createVecRight() for _ in range(3)]
+            for vector, mode in zip(vectors, np.linalg.qr(modes)[0].T, strict=True):
+                vector.array[:] = mode[rows]
+            A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
+        pencil = pencil_of(sv.Lyapunov(A, sv.LowRank(modes[rows])), 0, "auto", Workload())
+        pencil.solve(-1e-3, modes[rows, 2:], 1e-9)
+        steps.append(pencil.factors.factor(-1e-3).ksp.getIterationNumber())
+    assert steps[1] < 0.7 * steps[0], steps
+
+
+def other_krylov_methods():
+    A, E, B = sv.gallery.convection2d(40, 3000, inputs=1)
+    equation = sv.Lyapunov(split(A), sv.LowRank(B[own(1600)]), E=split(E))
+    for kind in ("bcgs", "gmres"):
+        PETSc.Options().setValue("sparsylv_ksp_type", kind)
+        pencil = pencil_of(equation, 0, "auto", Workload())
+        x = np.vstack(comm.allgather(pencil.solve(-10.0, B[own(1600)], 1e-9)))
+        assert np.linalg.norm((A - 10 * E) @ x - B) < 1e-8 * np.linalg.norm(B)
+        assert pencil.factors.factor(-10.0).ksp.getPC().getType() == "asm"
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error")
-    {"solutions": solutions, "complex_shifts": complex_shifts, "errors": errors}[sys.argv[1]]()
+    globals()[sys.argv[1]]()
     print("passed", flush=True)

@@ -46,7 +46,17 @@ def on_ranks(count, script, *arguments):
 
 @needs_petsc
 @pytest.mark.parametrize("shares", ["1", "3,1", "2,0,5"])
-@pytest.mark.parametrize("scenario", ["solutions", "complex_shifts", "errors"])
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "solutions",
+        "complex_shifts",
+        "errors",
+        "matrix_types",
+        "rigid_body_modes",
+        "other_krylov_methods",
+    ],
+)
 def test_on_ranks(scenario, shares):
     count = shares.count(",") + 1
     result = on_ranks(count, "tests/on_ranks.py", scenario, shares)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._base.blas import blas_for
 from .._base.errors import ConvergenceError, SingularEquationError, number
-from .._base.machine import blas_for
 from .._base.matrices import EPS, adjoint, dense, frobenius, noise
 from .._dense.kronecker import PseudoInverse, default_rtol
 from .._dense.limits import too_large

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator, lsmr
 
+from .._base.blas import blas_for
 from .._base.errors import ConvergenceError, warn
 from .._base.inputs import as_tolerance
-from .._base.machine import blas_for, require_memory
 from .._base.matrices import EPS, adjoint, common_type, dense, frobenius
+from .._base.memory import require_memory
 from .._dense.kronecker import PseudoInverse, default_rtol, operator_rtol
 from .._dense.limits import too_large
 from .._dense.singular_solver import SingularSolver

@@ -35,7 +35,10 @@ KRONECKER_SVD = Cost(KRONECKER_LU.counts, 1 / 2e9, 4e-8, 1.5e-3)
 GMRES = Cost(lambda m, n: (m * n * min(m + n, 4000), m * n, 1), 1 / 4e8, 2e-6, 0.01)
 
 # Sparse matrices of size n, and factors with so many flops and entries.
-ORDERING, METIS = Cost(lambda n: (n,), 1.5e-6), Cost(lambda n, entries: (n, entries), 3e-6, 3e-7)
+ORDERING, METIS = (
+    Cost(lambda n: (n,), 1.5e-6),
+    Cost(lambda n, entries: (n, entries, 1), 3e-6, 3e-7, 0.03),
+)
 CHOLESKY = Cost(lambda n, entries, flops: (flops, entries, n, 1), 1 / 6e10, 3.3e-9, 5.5e-8, 3e-4)
 TRIANGULAR = Cost(lambda n, entries: (entries, n), 1.5e-9, 3e-8)  # for four columns, as below
 KRYLOV_STEP = Cost(lambda n, entries: (entries, n, 1), 1.5e-9, 2e-8, 5e-5)
@@ -61,4 +64,4 @@ UNPRECONDITIONED = Cost(lambda n: (n, 1), 1e-3, 1.0)  # a last resort
 # METIS halves the flops of some eight factorizations, and takes a quarter off the entries that
 # they and fifty solves go through.
 METIS_SAVING = Cost(lambda entries, flops: (flops, entries), 6.5e-11, 1e-8)
-MUMPS, GAMG = (2e-5, 1e-6), (1.5e-6, 4e-6)  # PETSc's set-up and solve, for each unknown
+GAMG = 1.5e-6, 4e-6  # PETSc's set-up and solve, for each unknown

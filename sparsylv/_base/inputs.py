@@ -16,7 +16,7 @@ Matrix: TypeAlias = Any
 
 
 class Distributed(LinearOperator):
-    """A matrix whose rows are split over MPI ranks. `_lowrank.mpi` has the only kind."""
+    """A matrix whose rows are split over MPI ranks. The only kind is `PetscMatrix`."""
 
     space: Any
 

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from .inputs import Distributed, Matrix
 
 EPS = float(np.finfo(np.float64).eps)
+_LONGEST = 2**28  # entries for one call of BLAS, which counts them in 32 bits
 
 
 def storage(*matrices: Matrix) -> str:
@@ -105,6 +106,9 @@ def plus_adjoint(matrix: np.ndarray) -> np.ndarray:
 def frobenius(matrix: Any) -> float:
     """The Frobenius norm of an array or sparse matrix, safe from overflow and underflow."""
     values = matrix.data if sp.issparse(matrix) else matrix.ravel(order="K")
+    if values.size > _LONGEST:
+        starts = range(0, values.size, _LONGEST)
+        return math.hypot(*(frobenius(values[start : start + _LONGEST]) for start in starts))
     return float(get_blas_funcs("nrm2", (values,))(values)) if values.size else 0.0
 
 

@@ -10,8 +10,8 @@ import scipy.linalg
 from numpy.linalg import LinAlgError
 
 from .._base.errors import ConvergenceError
-from .._base.machine import interruptible
 from .._base.matrices import adjoint, diagonal_sign, is_hermitian
+from .._base.threads import interruptible
 from .._equations.normal_form import TwoTerms
 from .._kernels.expansion import accumulate
 from .forms import Form, Inverse, as_given

@@ -11,11 +11,12 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
 
 from .._base.balancing import row_scales
-from .._base.machine import interruptible
 from .._base.matrices import adjoint, congruence, matmul, triangular_order
+from .._base.threads import interruptible
 from .._equations.normal_form import Pair
 from .._kernels import qz
 from .._kernels import schur as kernels
+from .._kernels.lapack import INTEGER
 
 
 class Reversal:
@@ -182,7 +183,7 @@ def schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(T, Z, eigenvalues) with A = Z T Zᴴ; real for a real A."""
     n = len(A)
     T, Z, values = A.copy(), np.empty(A.shape, A.dtype), np.empty(n, complex)
-    work = np.empty(2 * n, A.dtype), np.empty(70 * n + 8192, A.dtype), np.zeros(2, np.int32)
+    work = np.empty(2 * n, A.dtype), np.empty(70 * n + 8192, A.dtype), np.zeros(2, INTEGER)
     if not interruptible(lambda: kernels.schur(T, Z, *work), n > 700):
         raise LinAlgError("the QR iteration for the Schur form did not converge")
     kernels.eigenvalues(T, values)
@@ -195,7 +196,7 @@ def _qz(A: np.ndarray, E: np.ndarray) -> Form:
     scales = row_scales(abs(A) + balance * abs(E)).astype(A.real.dtype)[:, None]
     T, S = (np.array(M * scales, A.dtype, order="F") for M in (A, E))
     Q, Z, values = np.empty_like(T), np.empty_like(T), np.zeros((3, n), A.dtype)
-    work, info = np.empty(74 * n + 16, A.dtype), np.zeros(2, np.int32)
+    work, info = np.empty(74 * n + 16, A.dtype), np.zeros(2, INTEGER)
     interruptible(lambda: driver(T, S, Q, Z, values, work, info), n > 300)
     if info[0]:
         raise LinAlgError("the QZ iteration did not converge")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._base.machine import require_memory
 from .._base.matrices import adjoint, common_type
+from .._base.memory import require_memory
 from .._equations import TermSum
 from .._lowrank.truncation import svd
 

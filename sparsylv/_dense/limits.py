@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from .._base import costs
-from .._base.machine import lack_of_memory, require_memory
 from .._base.matrices import dense
+from .._base.memory import lack_of_memory, require_memory
 from .._equations import TwoTerm
 from .._equations.normal_form import TwoTerms
 from .._equations.structure import Side, Structure

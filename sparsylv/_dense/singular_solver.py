@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._base.machine import require_memory, side_by_side
 from .._base.matrices import EPS, adjoint, frobenius, is_hermitian, norm_bound
+from .._base.memory import require_memory
 from .._base.refinement import refined
+from .._base.threads import side_by_side
 from .._equations.normal_form import TwoTerms
 from .._equations.terms import Term, Terms
 from .._kernels.triangular import SOLVE, UPDATE

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._base.balancing import sinkhorn
 from .._base.errors import ConvergenceError
-from .._base.machine import side_by_side
 from .._base.matrices import (
     EPS,
     adjoint,
@@ -27,6 +26,7 @@ from .._base.matrices import (
     scaled,
 )
 from .._base.refinement import refined
+from .._base.threads import side_by_side
 from .._equations.normal_form import TwoTerms
 from .._equations.terms import Terms, once_each
 from .._kernels.schur import closest_pair

@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._base.machine import serial_blas, side_by_side, workers
+from .._base.blas import serial_blas
+from .._base.threads import side_by_side, workers
 from .._equations.terms import Terms
 from .._kernels import triangular
 from .._kernels.leaf import SCRATCH

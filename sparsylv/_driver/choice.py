@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._base.machine import TooLarge
+from .._base.memory import TooLarge
 from .._dense.limits import way_to_fit
 from .._equations import Equation, LinearEquation
 from .._equations.structure import Structure

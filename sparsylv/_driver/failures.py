@@ -8,6 +8,7 @@ from numpy.linalg import LinAlgError
 
 from .._base import errors
 from .._base.errors import ConvergenceError, warn
+from .._base.memory import memory, size_text
 from .._equations import Equation
 from ..methods._protocol import BaseMethod
 from .monitor import Monitor
@@ -90,6 +91,13 @@ def most_telling(failures: list[Failure]) -> Exception:
         return failures[-1].error()
     closest = min(failures, key=lambda failure: (failure.policy.stable, failure.residual))
     return closest.error(failure for failure in failures if failure is not closest)
+
+
+def explain_memory(error: Exception, monitor: Monitor) -> None:
+    """Compiled libraries report a failed allocation with no text, or with their own jargon."""
+    if isinstance(error, MemoryError) and str(error) in ("", "std::bad_alloc"):
+        there = size_text(memory())
+        error.args = (f"{monitor.method} ran out of memory, of which there are {there}",)
 
 
 def attach_best(error: Exception, equation: Equation, monitor: Monitor) -> None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._base.blas import blas_for
 from .._base.errors import (
     ConvergenceError,
     OverBudgetError,
@@ -19,7 +20,6 @@ from .._base.errors import (
     warn,
 )
 from .._base.inputs import as_count, as_tolerance
-from .._base.machine import blas_for
 from .._base.options import Options, default_tolerance
 from .._equations import Equation, LinearEquation
 from .._equations.units import balanced_units
@@ -28,7 +28,7 @@ from .._pencils.linear_solvers import LinearSolvers
 from ..methods._protocol import BaseMethod, Solver
 from .accuracy import allowed_error
 from .choice import candidates, require_equation, resolve
-from .failures import Failure, attach_best, is_decisive, may_follow, most_telling
+from .failures import Failure, attach_best, explain_memory, is_decisive, may_follow, most_telling
 from .monitor import Monitor
 from .outcome import Attempt, Outcome
 from .set_up import NOTE, set_up
@@ -168,6 +168,7 @@ class Prepared:
                     if again:
                         again = False
                         continue
+                    explain_memory(error, monitor)
                     attach_best(error, equation, monitor)
                     failures.append(Failure(error, attempt.method, self._named is not None))
                     attempts = [other for other in attempts if may_follow(other.method, failures)]

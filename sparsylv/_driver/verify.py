@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
-from .._base.machine import serial_blas
+from .._base.blas import serial_blas
 from .._base.matrices import EPS, dense, frobenius, hermitian_part, scaled
 from .._base.refinement import refined
 from .._equations import Equation, TwoTerm

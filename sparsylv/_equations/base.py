@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._base.inputs import Matrix, as_matrix, require_finite, under_mpi
-from .._base.machine import memory
 from .._base.matrices import adjoint, common_type, dense, is_hermitian, largest_entry
+from .._base.memory import memory
 from .._lowrank import LowRank
 from .._lowrank.factored import from_factors
 from .admissible import conforming_array, conforming_factors

@@ -14,7 +14,7 @@ def as_pencil(A: Any, E: Any, names: str) -> tuple[Matrix, Matrix]:
     if not (is_petsc(A) or is_petsc(E)):
         A = as_square(A, names[0])
         return A, None if E is None else as_square(E, names[1], like=(names[0], A))
-    from .._lowrank.mpi import PetscMatrix
+    from .._lowrank.petsc_matrix import PetscMatrix
 
     A = PetscMatrix.of(A, names[0])
     E = None if E is None else PetscMatrix.of(E, names[1])

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._base.inputs import as_array
-from .._base.machine import require_memory
 from .._base.matrices import EPS, frobenius, norm_bound
+from .._base.memory import require_memory
 from .._lowrank.truncation import svd
 from .expressions import Expression
 from .quadrature import breakpoints, interior_point, nested

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import as_array
-from .._base.machine import require_memory
 from .._base.matrices import EPS, adjoint, common_type, frobenius, noise, norm_bound
+from .._base.memory import require_memory
 from .expressions import Expression, Product, Unknown
 from .terms import kronecker_matrix
 from .vectors import Shape, unvec

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._base.blas import serial_blas
 from .._base.inputs import Distributed, Matrix
-from .._base.machine import require_memory, serial_blas
 from .._base.matrices import EPS, adjoint, common_type, dense, double, frobenius, scaled, storage
+from .._base.memory import require_memory
 from .._lowrank import LowRank
 from .._lowrank.either import dense_parts, factored, norm_parts, rescaled
 from .._lowrank.extended import Extended

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import Matrix
-from .._base.machine import require_memory
 from .._base.matrices import (
     adjoint,
     common_type,
@@ -25,6 +24,7 @@ from .._base.matrices import (
     normalised,
     plus_adjoint,
 )
+from .._base.memory import require_memory
 from .._lowrank import LowRank
 from .._lowrank.either import rescaled
 from .._lowrank.extended import Extended

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from .._base.machine import side_by_side
 from .._base.matrices import adjoint, frobenius, noise, scaled
+from .._base.threads import side_by_side
 from .._lowrank import LowRank
 from .._lowrank.tall import join, mix, multiply, plus_product
 from .._lowrank.truncation import directions, gram_root

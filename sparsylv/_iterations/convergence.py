@@ -5,9 +5,9 @@ from typing import Any
 
 from .._base import costs
 from .._base.errors import ConvergenceError, MaxiterError
-from .._base.machine import stop_if_abandoned
 from .._base.matrices import EPS
 from .._base.options import Options, Report
+from .._base.threads import stop_if_abandoned
 from .poles.planner import Poles
 from .poles.ritz import Ritz
 from .stability import Stability

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .._base import costs
 from .._base.errors import ConvergenceError, NotLowRankError
-from .._base.machine import memory, size_text
+from .._base.memory import memory, size_text
 from .._equations.structure import Structure
 from .._lowrank import LowRank
 from .._pencils.build import Workload, predicted_seconds

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
 
 from .._base.errors import ConvergenceError
-from .._base.machine import memory, size_text
 from .._base.matrices import EPS
+from .._base.memory import memory, size_text
 from .._base.options import Options, Report
 from .._equations import TwoTerm
 from .._equations.compression import trimmed

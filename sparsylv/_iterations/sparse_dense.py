@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._base.blas import serial_blas
 from .._base.errors import SingularEquationError, SingularShiftError, singular
-from .._base.machine import serial_blas, side_by_side
 from .._base.matrices import EPS, adjoint, common_type, dense, diagonal_sign, frobenius
 from .._base.options import Options
+from .._base.threads import side_by_side
 from .._dense.forms import between, decomposed
 from .._equations import TwoTerm
 from .._equations.structure import Structure

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.blas import serial_blas
 from .._base.errors import (
     ConvergenceError,
     DivergenceError,
@@ -15,7 +16,6 @@ from .._base.errors import (
     SingularShiftError,
     singular,
 )
-from .._base.machine import serial_blas
 from .._lowrank.tall import mix
 from .poles.ritz import Ritz, ritz
 from .poles.spectrum import Spectrum

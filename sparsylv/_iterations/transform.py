@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base.machine import serial_blas
+from .._base.blas import serial_blas
 from .._base.matrices import common_type, equal
 from .._equations import TwoTerm
 from .._equations.normal_form import TwoTerms

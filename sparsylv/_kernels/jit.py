@@ -1,30 +1,62 @@
 """How kernels are compiled, and the raw pointers that they index with."""
 
+import pickle
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
+import scipy
 from numba import types
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
 
 Array: TypeAlias = Any
 Pointer: TypeAlias = Any
 
+_BLAS = scipy.show_config("dicts").get("Build Dependencies", {}).get("blas", {})
+ILP64 = str(_BLAS.get("cython blas ilp64")).lower() == "true"  # whether its integers have 64 bits
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 # Numba's cache watches a kernel's own file only, and kernels use code from the files beside it.
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
+class _Cache(FunctionCache):
+    """A kernel that cannot be stored or read back, as on a full disk, is compiled each time."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(*arguments)
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for the user's own code. Python cannot run a kernel's pointers."""
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
 def kernel(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile on first use, for the types in use, without the GIL and cached on disk."""
-    function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS | changes)(function)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return numba.njit(nogil=True, **_OPTIONS | changes)(function)
+    function.__qualname__ += f"_{_SOURCES:08x}{'_ilp64' * ILP64}"
+    with _compiling():
+        compiled = numba.njit(nogil=True, **_OPTIONS | changes)(function)
+    compiled.compile = _compiling()(compiled.compile)
+    with suppress(RuntimeError):  # Numba found no folder that it may write to
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:

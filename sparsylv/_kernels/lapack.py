@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from .jit import address
+from .jit import ILP64, address
 
 PLAIN, TRANSPOSE, ADJOINT = (np.uint8(ord(letter)) for letter in "NTC")
 RIGHT, LOWER, UPPER = (np.uint8(ord(letter)) for letter in "RLU")
 UNIT, NON_UNIT, VECTORS = (np.uint8(ord(letter)) for letter in "UNV")
 
+INTEGER = np.int64 if ILP64 else np.int32  # of arrays for pivots and `info`
 _PREFIXES = {types.float32: "s", types.float64: "d", types.complex64: "c", types.complex128: "z"}
 _BUFFERS = (types.Array, types.CPointer)
 
@@ -40,7 +41,7 @@ def _routine(library: str, real_name: str, complex_name: str | None = None) -> A
             if isinstance(kind, _BUFFERS):
                 return address(context, builder, kind, value)
             if kind != types.uint8:
-                wanted = types.int32 if isinstance(kind, types.Integer) else dtype
+                wanted = from_dtype(np.dtype(INTEGER)) if isinstance(kind, types.Integer) else dtype
                 value = context.cast(builder, value, kind, wanted)
             return cgutils.alloca_once_value(builder, value)
 

@@ -46,7 +46,7 @@ def factor(
 
     The matrix comes as (indptr, indices, data) twice. L and U start as zeros and `pivots` as
     0 … n − 1. LU exchanges rows within a supernode only, and records them in `pivots`.
-    `scratch` is 2n + 1 int32.
+    `scratch` is 2n + 1 `INTEGER`s.
     """
     n = len(fronts.order)
     place, local, info = at(scratch, 0), at(scratch, n), at(scratch, 2 * n)

@@ -1,7 +1,7 @@
 """LAPACK's QZ drivers without the GIL, which SciPy's wrappers hold.
 
 T and S are overwritten by their forms, and all matrices are in column-major order. `values` has
-3n entries, `work` at least 8n + 16, and `info` two int32.
+3n entries, `work` at least 8n + 16, and `info` two `INTEGER`s.
 """
 
 from . import lapack

@@ -35,7 +35,7 @@ def _gees_for_type(T: Array, Z: Array, values: Array, work: Array, size: int, in
 def schur(T: Array, Z: Array, values: Array, work: Array, info: Array) -> bool:
     """Overwrite T with its Schur form and fill Z with the Schur vectors; False on failure.
 
-    `values` has 2n entries, `work` at least 3n, and `info` two int32.
+    `values` has 2n entries, `work` at least 3n, and `info` two `INTEGER`s.
     """
     _transpose(T)
     _gees(T, Z, values, work, len(work), info)

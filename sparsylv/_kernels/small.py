@@ -11,7 +11,7 @@ import numpy as np
 
 from . import lapack
 from .jit import Array, at, helper, kernel
-from .lapack import ADJOINT, PLAIN
+from .lapack import ADJOINT, INTEGER, PLAIN
 from .leaf import SCRATCH
 from .schur import closest_pair, eigenvalues, schur
 from .triangular import SOLVE, SOLVE_HERMITIAN, TASKS, back_substitute
@@ -37,7 +37,7 @@ def solve_batch(
     S, V = (np.empty((n, n), X.dtype), np.empty((n, n), X.dtype)) if kind == SYLVESTER else (T, Z)
     Y, spare = np.empty((m, n), X.dtype), np.empty((m, n), X.dtype)
     work = np.empty(max(70 * largest + 8192, SCRATCH + m * n), X.dtype)
-    values, info = np.empty(2 * largest, X.dtype), np.empty(2, np.int32)
+    values, info = np.empty(2 * largest, X.dtype), np.empty(2, INTEGER)
     tasks, identity = np.empty((TASKS, 9), np.int64), np.empty((0, 0), X.dtype)
     left, right = np.empty(m, np.complex128), np.empty(n, np.complex128)
     left_ones, right_ones = np.empty(m, np.complex128), np.empty(n, np.complex128)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import Matrix
-from .._base.machine import side_by_side
 from .._base.matrices import EPS, adjoint, dense, double, scaled
+from .._base.threads import side_by_side
 from .._kernels.compensated import add_product
 
 

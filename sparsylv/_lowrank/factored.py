@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._base.inputs import as_array, as_tolerance, is_petsc, under_mpi
-from .._base.machine import require_memory
 from .._base.matrices import (
     adjoint,
     common_type,
@@ -23,6 +22,7 @@ from .._base.matrices import (
     normalised,
     scaled,
 )
+from .._base.memory import require_memory
 from .tall import Space, join, mix
 from .truncation import Directions, directions
 

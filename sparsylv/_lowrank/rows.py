@@ -13,6 +13,7 @@ import numpy as np
 from .._base.inputs import Matrix
 from .._base.matrices import adjoint, common_type
 from .._kernels import reductions, tall
+from .._kernels.lapack import INTEGER
 from .._kernels.tiles import SIDE, STRIP, aligned_zeros, padded
 
 Product: TypeAlias = tuple[Matrix, np.ndarray]
@@ -132,7 +133,7 @@ def triangle(products: Sequence[Product], rows: range) -> np.ndarray:
             for i, product in enumerate(products):
                 columns[edges[i] : edges[i + 1], place] = rows_of(product, piece).T
         height = top + chunk.stop - chunk.start
-        reductions.householder(columns, height, reflectors, work, np.zeros(1, np.int32))
+        reductions.householder(columns, height, reflectors, work, np.zeros(1, INTEGER))
         top = min(height, width)
         columns[:, :top] = np.tril(columns[:, :top])
     return columns[:, :top].T.copy()

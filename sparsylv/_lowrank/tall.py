@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import Distributed, Matrix
-from .._base.machine import memory, side_by_side
 from .._base.matrices import adjoint, common_type, double, noise
+from .._base.memory import memory
+from .._base.threads import side_by_side
 from . import rows as _rows
 from .rows import CHUNK, Product, chunks, rows_of, width_of, write_rows
 

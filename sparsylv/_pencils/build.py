@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base import costs
 from .._base.inputs import Distributed
-from .._base.machine import memory
 from .._base.matrices import combine, diagonal_sign
+from .._base.memory import memory
 from .._equations.structure import Side
 from .._lowrank.tall import Space
 from .backend import Backend

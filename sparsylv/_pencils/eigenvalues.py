@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.machine import memory
 from .._base.matrices import dense
+from .._base.memory import memory
 from .._equations.eigenvalues import Eigenvalue, Map, verified
 from .._equations.structure import Side
 from .backend import MASS

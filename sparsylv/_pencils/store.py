@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError
 
 from .._base import costs
 from .._base.errors import SingularShiftError
-from .._base.machine import side_by_side, workers
+from .._base.threads import side_by_side, workers
 from .._kernels.lanes import WIDTH
 from .backend import MASS, Backend, Factor
 from .transposed import AdjointBackend

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._base.balancing import powers_of_two
+from .._base.blas import serial_blas
 from .._base.errors import warn
-from .._base.machine import serial_blas
 from .._base.matrices import adjoint, double, frobenius, normalised
 from .._equations import TwoTerm
 from .._equations.normal_form import TwoTerms

@@ -6,8 +6,8 @@ from numpy.linalg import LinAlgError
 
 from .._base.errors import warn
 from .._base.inputs import as_tolerance
-from .._base.machine import side_by_side
 from .._base.options import default_tolerance
+from .._base.threads import side_by_side
 from .._driver.outcome import Outcome
 from .._driver.prepared import ForFactor, Prepared
 from .._equations import TwoTerm

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._base.machine import serial_blas
+from .._base.blas import serial_blas
 from .._base.matrices import double, frobenius, scaled
 from .._iterations.transform import pencil_of
 from .._lowrank.extended import Extended

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.machine import memory
+from .._base.memory import memory
 from ._text import plain_exponents, require_whole_last_number
 
 BANNER = re.compile(r"\s*%{1,2} ?MatrixMarket[ \t]*(.*)", re.IGNORECASE)

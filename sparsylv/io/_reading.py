@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
-from .._base.machine import memory
+from .._base.memory import memory
 from . import _binary as binary
 from . import _delimited as delimited
 from . import _matrix_market as matrix_market

@@ -13,8 +13,9 @@ from numba.np.numpy_support import as_dtype
 from .._analysis.general import consistent_solution
 from .._base.errors import SingularEquationError, warn
 from .._base.inputs import as_array, float_type
-from .._base.machine import require_memory, side_by_side
+from .._base.memory import require_memory
 from .._base.options import default_tolerance
+from .._base.threads import side_by_side
 from .._driver.prepared import Prepared
 from .._equations import DiscreteLyapunov, Lyapunov, Sylvester, TwoTerm
 from .._kernels.small import DISCRETE_LYAPUNOV, LYAPUNOV, SYLVESTER, solve_batch

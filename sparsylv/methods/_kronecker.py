@@ -7,8 +7,8 @@ import numpy as np
 
 from .._base import costs
 from .._base.errors import SingularEquationError, singular
-from .._base.machine import lack_of_memory, require_memory
 from .._base.matrices import dense, frobenius, noise
+from .._base.memory import lack_of_memory, require_memory
 from .._base.options import Options
 from .._dense.forms import Inverse
 from .._dense.kronecker import PseudoInverse, default_rtol

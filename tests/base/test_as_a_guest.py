@@ -6,20 +6,23 @@ import os
 import random
 import signal
 import threading
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 import psutil
 import pytest
-from reference import distance
+import scipy.sparse as sp
+from reference import distance, gramian_residual, run_python
+from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sparsylv as sv
 from sparsylv import gallery
-from sparsylv._base import machine
+from sparsylv._base import threads
+from sparsylv._base.matrices import frobenius
 from sparsylv._dense import forms
+from sparsylv._pencils.sparse import metis, superlu
 
 
 def solve_one(number):
@@ -38,12 +41,12 @@ def settings():
 def test_concurrent_calls_leave_everything_as_found(capfd):
     expected = [solve_one(number) for number in range(4)]
     before = settings(), random.getstate(), np.random.get_state()[1].tolist(), np.geterr()  # noqa: NPY002
-    threads = threading.active_count()
+    running = threading.active_count()
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(solve_one, range(12)))
     assert all(distance(X, expected[number % 4]) < 1e-12 for number, X in enumerate(results))
     assert (settings(), random.getstate(), np.random.get_state()[1].tolist(), np.geterr()) == before  # noqa: NPY002
-    assert threading.active_count() <= threads
+    assert threading.active_count() <= running
     assert capfd.readouterr() == ("", "")
 
 
@@ -68,9 +71,9 @@ def test_child_processes(how):
 
 @pytest.mark.parametrize("limited", ["blas", "numba"])
 def test_a_limit_of_one_thread_is_respected(monkeypatch, limited):
-    monkeypatch.delattr(machine, "_Job")
+    monkeypatch.delattr(threads, "_Job")
     if limited == "numba":
-        monkeypatch.setattr(machine, "_numba_threads", lambda: 1)
+        monkeypatch.setattr(threads, "_numba_threads", lambda: 1)
     with threadpool_limits(1 if limited == "blas" else None):
         before = settings()
         assert all(np.isfinite(solve_one(number)).all() for number in (0, 3))
@@ -80,7 +83,9 @@ def test_a_limit_of_one_thread_is_respected(monkeypatch, limited):
 @pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
 @pytest.mark.parametrize("sides", [1, 2])
 @pytest.mark.parametrize("qz", [False, True])
-def test_ctrl_c_does_not_wait_for_a_long_decomposition(monkeypatch, rng, sides, qz):
+def test_ctrl_c_does_not_wait_for_a_long_decomposition(monkeypatch, request, rng, sides, qz):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # nohup ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     release, finished, first = threading.Event(), [], threading.Lock()
 
     def endless(*_):
@@ -101,26 +106,78 @@ def test_ctrl_c_does_not_wait_for_a_long_decomposition(monkeypatch, rng, sides, 
     assert settings() == before
 
 
-def test_no_growth_over_a_thousand_solves(rng):
+def needs_pivoting(k):
+    D, I = sp.eye_array(k, k=1) - sp.eye_array(k, k=-1), sp.eye_array(k)
+    A = (sp.kron(D, I) + sp.kron(I, 1.3 * D)).tocsr()
+    return sv.Sylvester(A, np.diag([1e-12, 2e-12]), np.cos(np.arange(2.0 * k * k)).reshape(-1, 2))
+
+
+def test_a_thousand_solves_from_four_threads_leave_nothing_behind(rng, monkeypatch):
     A, E, B = gallery.heat2d(5, inputs=1)
-    M = rng.standard_normal((6, 6))
+    M, skew, pivoted = rng.standard_normal((6, 6)), needs_pivoting(30), []
+    monkeypatch.setattr(superlu, "splu", lambda A: pivoted.append(None) or splu(A))
     prepared = sv.prepare(sv.Lyapunov(A, sv.LowRank(B), E=E), method="adi", tol=1e-3)
     calls = [
         lambda: sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), method="adi", tol=1e-3),
         lambda: sv.solve(sv.Sylvester(M, M + 1, M)),
-        lambda: prepared.solve(sv.LowRank(rng.standard_normal(25))),
+        lambda: prepared.solve(sv.LowRank(B)),
         lambda: sv.linalg.solve_continuous_lyapunov(M, M),
+        lambda: sv.solve(skew, tol=1e-6),
     ]
 
     def used_after(rounds):
-        for call in calls * rounds:
-            call()
+        assert all(pool.map(lambda call: call() is not None, calls * rounds))
         gc.collect()
-        return np.array([tracemalloc.get_traced_memory()[0], psutil.Process().memory_info().rss])
+        return np.array([len(gc.get_objects()), psutil.Process().memory_info().rss])
 
-    used_after(1)
-    tracemalloc.start()
-    before = used_after(10)
-    growth = used_after(250) - before
-    tracemalloc.stop()
-    assert (growth < [200_000, 8_000_000]).all()
+    found = settings()
+    with ThreadPoolExecutor(4) as pool:
+        before = used_after(20)
+        growth = used_after(200) - before
+    assert len(pivoted) >= 400
+    assert (growth < [500, 20_000_000]).all()
+    assert settings() == found
+
+
+def test_superlu_factors_are_freed_whichever_thread_made_them():
+    equation, used = needs_pivoting(170), []
+    for _ in range(5):
+        sv.solve(equation, tol=1e-6)
+        gc.collect()
+        used.append(psutil.Process().memory_info().rss)
+    assert min(np.diff(used[1:])) < 20_000_000  # a solve's factors take 60 MB
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses libc and SIGTERM")
+def test_metis_leaves_rand_and_sigterm_alone():
+    code = """
+        import ctypes, os, signal, threading, time, sparsylv as sv
+        from sparsylv._pencils.sparse.metis import Metis
+        libc, received, graph = ctypes.CDLL(None), [], sv.gallery.heat3d(40)[1] != 0
+        signal.signal(signal.SIGTERM, lambda *_: received.append(True))
+        libc.srand(7)
+        expected = libc.rand()
+        libc.srand(7)
+        with Metis() as metis:
+            threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGTERM)).start()
+            order = metis.order(graph)
+        time.sleep(0.1)
+        print(libc.rand() == expected, received, sorted(order) == list(range(64_000)))
+    """
+    assert run_python(code).split() == ["True", "[True]", "True"]
+
+
+def test_a_solve_does_without_metis_if_it_cannot_be_started(monkeypatch):
+    monkeypatch.setattr(metis, "_interpreter", lambda: "/no/such/python")
+    A, E, B = gallery.heat3d(22, inputs=1)
+    Z = sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), linear_solver="direct", tol=1e-4).X.factor()
+    assert gramian_residual(A, E, B, Z) <= 1e-4
+
+
+def test_a_norm_of_more_entries_than_blas_can_count():
+    try:
+        values = np.zeros(2**31 + 9, np.float32)  # pages that are never written take no memory
+    except MemoryError:
+        pytest.skip("the address space is too small")
+    values[[0, -1]] = 3, 4
+    assert frobenius(values) == 5

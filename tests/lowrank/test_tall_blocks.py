@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from reference import distance, random, run_python
 
-from sparsylv._base.machine import side_by_side
+from sparsylv._base.threads import side_by_side
 from sparsylv._lowrank.tall import Space, mix, multiply
 
 

@@ -9,6 +9,12 @@ from sparsylv._base.errors import SingularShiftError
 from sparsylv._equations.structure import Side
 from sparsylv._pencils.sparse import factors, ordering
 from sparsylv._pencils.sparse.analysis import elimination_tree
+from sparsylv._pencils.sparse.metis import Metis
+
+
+def by_metis(graph):
+    with Metis() as metis:
+        return metis.order(graph)
 
 
 def backward_error(M, x, b):
@@ -70,7 +76,7 @@ def test_factors_are_reused_within_the_memory_bound(monkeypatch):
     assert [pencil.factors.holds(shift) for shift in (-1.0, -2.0, -3.0)] == [True, False, True]
 
 
-@pytest.mark.parametrize("order", [ordering._metis, ordering._minimum_degree, ordering._level_sets])
+@pytest.mark.parametrize("order", [by_metis, ordering._minimum_degree, ordering._level_sets])
 def test_predicted_fill_is_that_of_a_dense_cholesky(rng, order):
     A, E, _ = gallery.heat2d(14)
     graph = Side((A, E), 196)._graph
@@ -101,6 +107,6 @@ def test_level_sets_match_metis_on_a_shuffled_mesh(rng):
     shuffle = rng.permutation(120**2)
     graph = sp.csr_array(gallery.heat2d(120)[1] != 0)[shuffle][:, shuffle]
     ours, peer = (
-        elimination_tree(graph, order(graph)) for order in (ordering._level_sets, ordering._metis)
+        elimination_tree(graph, order(graph)) for order in (ordering._level_sets, by_metis)
     )
     assert ours.flops < 1.3 * peer.flops

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._base.errors import DivergenceError, SingularShiftError
-from ..._base.machine import side_by_side
+from ..._base.threads import side_by_side
 from ..._lowrank.tall import multiply
 from ..._pencils.backend import MASS
 from ..._pencils.pencil import Pencil

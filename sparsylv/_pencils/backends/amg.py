@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
 from ..._base.inputs import as_array, as_count, as_matrix
-from ..._base.machine import memory
 from ..._base.matrices import adjoint, diagonal_sign, double, noise
+from ..._base.memory import memory
 from ..._equations.structure import Side
 from ..._kernels.lanes import WIDTH
 from ..._kernels.relaxation import gauss_seidel

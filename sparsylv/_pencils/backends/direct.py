@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.inputs import as_tolerance
-from ..._base.machine import memory, require_memory
 from ..._base.matrices import common_type, dense
+from ..._base.memory import memory, require_memory
 from ..._equations.structure import Side
 from ..backend import Backend, Factor, shifted
 from ..estimates import Fill
@@ -47,7 +47,7 @@ class DirectBackend(Backend):
         self.side, self.analysis = side, None
         self.memory = float(options.memory or memory() / 8)
         if side.storage == "sparse":
-            tree = best_tree(side._graph)
+            tree = best_tree(side._graph, Fill.predicted(side))
             units = 2 if common_type(*side._matrices).kind == "c" else 1
             require_memory(
                 1.5 * units * Fill(side.size, tree.entries, 0).costs(side.hermitian).memory,

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._base.errors import InnerSolveError, number
 from ..._base.inputs import Matrix
-from ..._base.machine import memory
 from ..._base.matrices import apparent_sign, common_type, frobenius
+from ..._base.memory import memory
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
 from ..backend import MASS, Backend, Factor, shifted

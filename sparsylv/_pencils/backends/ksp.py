@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..._base import costs
 from ..._base.errors import InnerSolveError
 from ..._equations.structure import Side
-from ..._lowrank.mpi import SCALAR, PetscMatrix
+from ..._lowrank.petsc_matrix import SCALAR, PetscMatrix
 from ..backend import MASS, Backend, Factor, shifted
 from ..estimates import Costs
 from .iterative import system_name
@@ -17,8 +17,8 @@ from .ksp_parts import Hierarchy, RealForm, assembled_real_form
 
 _FINEST = 1e-14
 _CLOSE_ENOUGH = 1e-11  # for a solve that rounding stops short of its tolerance
-_MAXITER = 1000
-_MUMPS_UP_TO = 200_000  # unknowns; past that a 3D factor costs more than multigrid
+_MAXITER, _UNPRECONDITIONED = 1000, 20_000
+_TRUE_RESIDUAL = ("cg", "gmres", "bcgs", "cgs")  # types that would watch another, unless told
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
@@ -29,9 +29,9 @@ class KSPBackend(Backend):
         self.side, self.prefix = side, prefix
         self.hierarchy: Hierarchy | None = None
         n, space = side.size, side._matrices[0].space
-        self.exact = n <= _MUMPS_UP_TO and PETSc.Sys.hasExternalPackage("mumps")
+        self.assembled = all(M is None or M.assembled for M in side._matrices)
         self.memory = space.memory_by_row * n / 4
-        setup, solve = costs.MUMPS if self.exact else costs.GAMG
+        setup, solve = costs.GAMG
         self.costs = Costs(n * setup, n * solve, n * solve, 600.0 * n)
 
     def collect(self) -> None:
@@ -45,12 +45,15 @@ class KSPBackend(Backend):
             ksp, sign = self._ksp(matrix, hermitian, shift)
             return _KSPFactor(ksp, matrix, sign, hermitian, shift)
         A, E = self.side._matrices
-        if not (self.exact or PETSc.Options(self.prefix).hasName("pc_type")):
+        if not (self.assembled and PETSc.Options(self.prefix).hasName("pc_type")):
             coupling = math.copysign(shift.imag, shift.real)
             real = shift.real + coupling
             inner, sign = self._ksp(*shifted(self.side, real), real)
             outer = RealForm(A, E, shift.real, coupling, inner, sign).ksp(f"{self.prefix}complex_")
-            if _converges(outer, A.space.probe(2).ravel()):
+            if not self.assembled and inner.getPC().getType() == "none":
+                outer.getPC().setType("none")
+                outer.setTolerances(max_it=_UNPRECONDITIONED)
+            if not self.assembled or _converges(outer, A.space.probe(2).ravel()):
                 return _ComplexFactor(outer, A, shift, coupling != shift.imag)
         ksp, sign = self._ksp(assembled_real_form(A, E, shift), False, shift, multigrid=False)
         return _ComplexFactor(ksp, A, shift, False, sign)
@@ -60,8 +63,9 @@ class KSPBackend(Backend):
     ) -> tuple[Any, int]:
         """A KSP for ±matrix, with the sign that makes the diagonal positive, as PETSc likes it."""
         sign, prefix = matrix.sign or 1, self.prefix + "mass_" * (shift == MASS)
-        if sign < 0:  # only the user's own matrices may not be changed in place
-            matrix = matrix * 1 if any(matrix is M for M in self.side._matrices) else matrix
+        if sign < 0 and (not matrix.assembled or any(matrix is M for M in self.side._matrices)):
+            matrix = matrix * -1
+        elif sign < 0:  # a sum of our own
             matrix.mat.scale(-1)
         ksp = PETSc.KSP().create(matrix.mat.getComm())
         ksp.setOptionsPrefix(prefix)
@@ -70,10 +74,10 @@ class KSPBackend(Backend):
         ksp.setTolerances(max_it=_MAXITER)
         pc, given = ksp.getPC(), PETSc.Options(prefix).hasName("pc_type")
         on_trial = False
-        if self.exact and not given:
-            ksp.setType("preonly")
-            pc.setType("lu")
-            pc.setFactorSolverType("mumps")
+        if not (given or matrix.assembled):
+            pc.setType("none")
+            ksp.setGMRESRestart(100)
+            ksp.setTolerances(max_it=_UNPRECONDITIONED)
         elif not given and (shift == MASS or not multigrid):
             pc.setType("jacobi")
             on_trial = not hermitian
@@ -81,7 +85,8 @@ class KSPBackend(Backend):
             self.hierarchy = self.hierarchy or Hierarchy(self.side, prefix)
             on_trial = self.hierarchy.install(pc, shift, sign) and not hermitian
         ksp.setFromOptions()
-        if ksp.getType() == "cg":
+        chosen = any(map(PETSc.Options(prefix).hasName, ("ksp_norm_type", "ksp_pc_side")))
+        if ksp.getType() in _TRUE_RESIDUAL and not chosen:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setUp()
         if on_trial and not _converges(ksp, matrix.space.probe(1)[:, 0]):
@@ -89,7 +94,7 @@ class KSPBackend(Backend):
             pc.setType("asm")
             pc.setASMOverlap(3)
             ksp.setGMRESRestart(100)
-            ksp.setUp()
+            pc.setUp()  # the KSP is set up already, and would not pass that on
             for local in pc.getASMSubKSP():
                 local.getPC().setType("lu")
         return ksp, sign

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..._equations.structure import Side
-from ..._lowrank.mpi import PetscMatrix
+from ..._lowrank.petsc_matrix import PetscMatrix
 
 
 class Hierarchy:
@@ -29,8 +29,11 @@ class Hierarchy:
         pc.destroy()
         stiffness, mass = A.mat, (A.combined(0, 1, None) if E is None else E).mat
         self.coarse: list[tuple[Any, Any]] = []  # the coarsest first, like `transfers`
-        for P in reversed(self.transfers):
-            stiffness, mass = stiffness.ptap(P), mass.ptap(P)
+        # PETSc's own triple product and restriction take Pᵀ, even if P is complex.
+        self.restrictions = [P.transpose(PETSc.Mat()) for P in self.transfers]
+        for P, R in zip(self.transfers[::-1], self.restrictions[::-1], strict=True):
+            R.conjugate()
+            stiffness, mass = (R.matMult(M.matMult(P)) for M in (stiffness, mass))
             self.coarse.insert(0, (stiffness, mass))
 
     def install(self, pc: Any, shift: complex, sign: int) -> bool:
@@ -46,6 +49,7 @@ class Hierarchy:
             matrix.scale(sign)
             pc.getMGSmoother(level).setOperators(matrix)
             pc.setMGInterpolation(level + 1, P)
+            pc.setMGRestriction(level + 1, self.restrictions[level])
             smoother = pc.getMGSmoother(level + 1)
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1 if P is self.transfers[-1] else 2)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..._base.machine import memory
 from ..._base.matrices import apparent_sign, common_type, frobenius, norm_bound
+from ..._base.memory import memory
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
 from ..backend import MASS, Backend, Factor, shifted

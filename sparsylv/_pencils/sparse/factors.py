@@ -7,16 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import splu
 
 from ..._base.balancing import row_scales
-from ..._base.machine import interruptible, side_by_side, stop_if_abandoned, workers
 from ..._base.matrices import EPS, diagonal_sign, frobenius, noise
+from ..._base.threads import side_by_side, stop_if_abandoned, workers
 from ..._kernels import multifrontal, sweeps
 from ..._kernels.lanes import NARROW, WIDE, WIDTH
+from ..._kernels.lapack import INTEGER
 from ..._lowrank.tall import multiply
 from ..backend import Factor
 from .analysis import Analysis
+from .superlu import Pivoted
 
 _STABLE = 40 * EPS  # the componentwise backward error that a solve must reach
 _TOGETHER = 16  # columns that are solved together, or as many more as fit the cache
@@ -38,7 +39,7 @@ class Multifrontal(Factor):
         self.L = np.zeros(analysis.entries, self.dtype)
         self.U = self.L if sign else np.zeros(analysis.entries, self.dtype)
         given = ((M.indptr, M.indices, M.data) for M in (columns, rows))
-        work = np.empty(analysis.stack, self.dtype), np.empty(2 * n + 1, np.int32)
+        work = np.empty(analysis.stack, self.dtype), np.empty(2 * n + 1, INTEGER)
         arguments = *given, bool(sign), self.L, self.U, self.pivots, *work
         for begin, end in pairwise(analysis.stretches):
             stop_if_abandoned()
@@ -103,25 +104,6 @@ class Refined(Factor):
     def solve_transposed(self, block: np.ndarray) -> np.ndarray:
         x = self.inner.solve_transposed(block)
         return x + self.inner.solve_transposed(np.ascontiguousarray(block - self.matrix.T @ x))
-
-
-class Pivoted(Factor):
-    """SuperLU with full partial pivoting, and an ordering of its own that allows for that."""
-
-    def __init__(self, matrix: Any) -> None:
-        super().__init__(matrix)
-        self.scales = row_scales(matrix)[:, None]
-        try:
-            balanced = (matrix * self.scales).tocsc()
-            self.lu = interruptible(lambda: splu(balanced), balanced.nnz > 1e5)
-        except RuntimeError as error:
-            raise LinAlgError(str(error)) from None
-
-    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
-        return np.ascontiguousarray(self.lu.solve(block * self.scales))
-
-    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(self.lu.solve(block, "T") * self.scales)
 
 
 class Dense(Factor):

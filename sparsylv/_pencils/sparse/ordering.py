@@ -8,29 +8,32 @@ repays it where separators are large, as in 3D.
 from typing import Any
 
 import numpy as np
-import pymetis
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
 from ..._base import costs
-from ..._base.machine import side_by_side
+from ..._base.threads import side_by_side
 from ..._kernels.dissection import dissect
+from ..estimates import Fill
 from .analysis import EliminationTree, elimination_tree, inverse
+from .metis import Metis
+from .superlu import superlu_errors
 
 _SMALL = 8000  # unknowns, below which the second quick order gains less than it costs
 
 
-def best_tree(graph: Any) -> EliminationTree:
+def best_tree(graph: Any, expected: Fill) -> EliminationTree:
     """Order a symmetric pattern that includes its diagonal."""
     quick = [_minimum_degree, _level_sets][: 1 if graph.shape[0] < _SMALL else 2]
-    trees = side_by_side(lambda order: elimination_tree(graph, order(graph)), quick)
-    tree = min(trees, key=_saving)
-    if _saving(tree) > costs.METIS(graph.shape[0], graph.nnz):
-        return min(tree, elimination_tree(graph, _metis(graph)), key=_saving)
-    return tree
+    price = costs.METIS(graph.shape[0], graph.nnz)
+    with Metis(early=_saving(expected) > price) as metis:
+        trees = side_by_side(lambda order: elimination_tree(graph, order(graph)), quick)
+        tree = min(trees, key=_saving)
+        order = metis.order(graph) if _saving(tree) > price else None
+    return tree if order is None else min(tree, elimination_tree(graph, order), key=_saving)
 
 
-def _saving(tree: EliminationTree) -> float:
+def _saving(tree: EliminationTree | Fill) -> float:
     return costs.METIS_SAVING(tree.entries, tree.flops)
 
 
@@ -39,15 +42,6 @@ def _level_sets(graph: Any) -> np.ndarray:
     order = np.arange(graph.shape[0], dtype=kind)
     dissect(graph.indptr, graph.indices, order, np.zeros((5, len(order)), kind))
     return order
-
-
-def _metis(graph: Any) -> np.ndarray:
-    edges = graph - sp.eye_array(graph.shape[0], dtype=np.int8, format="csr")
-    if not edges.nnz:
-        return np.arange(graph.shape[0])
-    adjacency = pymetis.CSRAdjacency(edges.indptr.astype(np.int64), edges.indices.astype(np.int64))
-    options = pymetis.Options(niter=1, seed=1)
-    return np.asarray(pymetis.nested_dissection(adjacency, options=options)[0])
 
 
 def _minimum_degree(graph: Any) -> np.ndarray:
@@ -60,15 +54,16 @@ def _minimum_degree(graph: Any) -> np.ndarray:
     if len(others) > 1:
         upper = sp.triu(graph[others][:, others] if crowded.any() else graph, 1, format="csc")
         trivial = upper * 1e-30 + sp.eye_array(len(others), format="csc")
-        factor = spilu(
-            trivial,
-            drop_tol=1.0,
-            fill_factor=1,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            relax=1,
-            panel_size=1,
-            options={"SymmetricMode": True, "Equil": False},
-        )
+        with superlu_errors(len(others)):
+            factor = spilu(
+                trivial,
+                drop_tol=1.0,
+                fill_factor=1,
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+                relax=1,
+                panel_size=1,
+                options={"SymmetricMode": True, "Equil": False},
+            )
         others = others[inverse(factor.perm_c)]
     return np.concatenate([others, np.flatnonzero(crowded)])

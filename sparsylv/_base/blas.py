@@ -1,0 +1,143 @@
+"""Holding BLAS to one thread, and leaving it as it was found.
+
+A limit is either the whole process's, as with the OpenBLAS of NumPy's and SciPy's wheels, or the
+calling thread's, as with MKL and OpenMP. Which it is depends on threadpoolctl's version too, so it
+is found by trial. Accelerate cannot be limited, and schedules its own threads.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _State:
+    """The process-wide limits: set by the first caller in, undone by the last one out."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders = threading.Lock(), 0
+        self.found: dict[Any, int] = {}
+        self.own = threading.local()  # whether this thread is inside, and its own limits before
+
+
+_state = _State()
+_per_thread: dict[Any, bool] = {}
+
+
+def _set(counts: dict[Any, int]) -> None:
+    for library, count in counts.items():
+        library.set_num_threads(count)
+    if counts:
+        # From threadpoolctl 3.8 on, the thread that sets OpenBLAS's limit owns it, and others are
+        # ignored, until it leaves its outermost `with`.
+        with _controller().limit():
+            pass
+
+
+def _elsewhere(library: Any) -> int | None:
+    """The count that a new thread sees."""
+    seen: list[int | None] = []
+    thread = threading.Thread(target=lambda: seen.append(library.num_threads), name="sparsylv")
+    with suppress(RuntimeError):  # there is no room for a thread
+        thread.start()
+        thread.join()
+    return seen[0] if seen else library.num_threads
+
+
+def _lower() -> dict[Any, int]:
+    """Set each library to one thread; returns the limits that only this thread can restore."""
+    counts = {library: library.num_threads or 1 for library in _controller().lib_controllers}
+    counts = {library: count for library, count in counts.items() if count > 1}
+    for library in counts.keys() - _per_thread.keys():
+        if _elsewhere(library) != counts[library]:
+            _per_thread[library] = True
+    _set(dict.fromkeys(counts, 1))
+    counts = {library: count for library, count in counts.items() if library.num_threads == 1}
+    for library in counts.keys() - _per_thread.keys():
+        _per_thread[library] = _elsewhere(library) != 1
+    _state.found |= {library: n for library, n in counts.items() if not _per_thread[library]}
+    return {library: count for library, count in counts.items() if _per_thread[library]}
+
+
+def _restore(counts: dict[Any, int]) -> dict[Any, int]:
+    """Undo `_lower`, unless the user has set another limit since; returns what was ignored."""
+    counts = {library: count for library, count in counts.items() if library.num_threads == 1}
+    _set(counts)
+    return {library: count for library, count in counts.items() if library.num_threads == 1}
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, as far as this thread's calls go."""
+    state = _state
+    if "before" in vars(state.own):
+        yield
+        return
+    with state.lock:
+        state.own.before = _lower()
+        state.holders += 1
+    try:
+        yield
+    finally:
+        with state.lock:
+            _restore(vars(state.own).pop("before"))
+            state.holders -= 1
+            if not state.holders:  # what another thread's limit blocks now is left for next time
+                state.found = _restore(state.found)
+
+
+def blas_for(size: int) -> AbstractContextManager[None]:
+    """One BLAS thread for matrices of this size, if they are too small to gain from more."""
+    return serial_blas() if size < 500 else nullcontext()
+
+
+def is_serial() -> bool:
+    """Inside `serial_blas`, this is false only while another thread's own limit is in force."""
+    return all((library.num_threads or 1) == 1 for library in _controller().lib_controllers)
+
+
+def allowed_threads() -> list[int]:
+    """What the user allows each BLAS."""
+    with _state.lock:
+        before = _state.found | vars(_state.own).get("before", {})
+        counts = [before.get(each) or each.num_threads for each in _controller().lib_controllers]
+    wish = os.environ.get("VECLIB_MAXIMUM_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
+    return [count for count in counts if count] or ([int(wish)] if wish.isdecimal() else [])
+
+
+def own_limits() -> dict[Any, int]:
+    """The limits of this thread that a new one would not inherit."""
+    with _state.lock:
+        counts = {library: library.num_threads for library in _controller().lib_controllers}
+        return {each: n for each, n in counts.items() if n and _elsewhere(each) != n}
+
+
+def serial_limits() -> dict[Any, int]:
+    """What a new thread must set for itself, to share the cores."""
+    return {each: 1 for each in _controller().lib_controllers if _per_thread.get(each, True)}
+
+
+def adopt(limits: dict[Any, int]) -> None:
+    """Take over those of the thread that this one works for. They end with the thread."""
+    _set({each: n for each, n in limits.items() if (each.num_threads or n) != n})
+
+
+def _after_fork() -> None:
+    """The threads that held the limit are gone, and with them any that held the lock."""
+    global _state
+    _restore(_state.found)
+    _state = _State()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,206 @@
+"""PETSc matrices as coefficients. Every method is collective.
+
+Sums and multigrid need the type AIJ. Other types with entries are converted, and the rest are used
+through their products alone.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .._base.inputs import Distributed
+from .._base.matrices import EPS, adjoint, diagonal_sign, frobenius, largest_entry, scaled
+from .mpi import RankSpace
+
+SCALAR = np.dtype(PETSc.ScalarType)
+_WITH_ENTRIES = ("baij", "dense", "sell", "diagonal")  # ends of the names of types
+
+
+class PetscMatrix(Distributed):
+    """A square `PETSc.Mat`. Its shape is the global one; `@` takes and gives this rank's rows."""
+
+    def __init__(self, mat: Any, space: RankSpace) -> None:
+        super().__init__(SCALAR, mat.getSize())
+        self.mat, self.space = mat, space
+        self._alike: set[PetscMatrix] = set()  # those known to have exactly this pattern
+
+    @classmethod
+    def of(cls, mat: Any, name: str) -> "PetscMatrix":
+        if not isinstance(mat, PETSc.Mat) or not mat:
+            raise TypeError(f"{name} must be a created PETSc.Mat, not {type(mat).__name__}")
+        comm, (m, n) = mat.getComm().tompi4py(), mat.getSize()
+        if SCALAR.itemsize < 8 or np.complex64 == SCALAR:
+            raise TypeError(
+                f"{name} comes from a single precision build of PETSc; double is needed"
+            )
+        if m != n:
+            raise ValueError(f"{name} must be square, but has shape {(m, n)}")
+        if not comm.allreduce(mat.isAssembled(), MPI.LAND):
+            raise ValueError(f"{name} is not assembled; call its assemble()")
+        rows = mat.getOwnershipRange()
+        if not comm.allreduce(rows == mat.getOwnershipRangeColumn(), MPI.LAND):
+            raise ValueError(
+                f"the rows and the columns of {name} must be split over the ranks alike"
+            )
+        return cls(_as_aij(mat), RankSpace(mat.getComm(), n, *rows))
+
+    @property
+    def assembled(self) -> bool:
+        """Whether it has entries, and is more than a product."""
+        return _is_aij(self.mat)
+
+    def _like(self, mat: Any, *others: Any) -> "PetscMatrix":
+        """Copies and sums lose the rigid-body modes that multigrid needs."""
+        _inherit(mat, self.mat, *(other.mat for other in others if other is not None))
+        return PetscMatrix(mat, self.space)
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        if block.dtype.kind == "c" and SCALAR.kind == "f":
+            return np.asarray((self @ np.ascontiguousarray(block).view(float)).view(complex))
+        out = np.empty(block.shape, SCALAR)
+        x, y = self.mat.createVecs()
+        for start in range(0, block.shape[1], 8):  # eight columns share their cache lines
+            columns = np.array(block[:, start : start + 8].T, SCALAR, order="C")
+            for column in columns:
+                x.array[:] = column
+                self.mat.mult(x, y)
+                column[:] = y.array_r
+            out[:, start : start + 8] = columns.T
+        x.destroy()
+        y.destroy()
+        return out
+
+    _matmat = __matmul__
+
+    def _adjoint(self) -> "PetscMatrix":
+        if self.hermitian:
+            return self
+        if not self.assembled:
+            return self._like(_transposed_shell(self.mat))
+        turned = self.mat.transpose(PETSc.Mat())
+        turned.conjugate()
+        return self._like(turned)
+
+    def combined(self, a: complex, b: complex, other: Any) -> "PetscMatrix":
+        if not (self.assembled and (other is None or other.assembled)):
+            return self._like(
+                _Sum(a, self.mat, b, None if other is None else other.mat).shell(), other
+            )
+        total = self.mat.copy()
+        total.scale(a)
+        if other is None and b:
+            total.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            total.shift(b)
+        elif b:
+            patterns, known = PETSc.Mat.Structure, other in self._alike
+            total.axpy(b, other.mat, patterns.SAME if known else patterns.DIFFERENT)
+            if not known:  # merging patterns takes several times as long as the sum itself
+                three = self.mat, other.mat, total
+                counts = {M.getInfo(M.InfoType.GLOBAL_SUM)["nz_used"] for M in three}
+                self._alike |= {other} if len(counts) == 1 else set()
+        return self._like(total, other)
+
+    def __mul__(self, scalar: Any) -> "PetscMatrix":
+        return self.combined(scalar, 0, None)
+
+    @cached_property
+    def largest(self) -> float:
+        return self.space.largest(largest_entry(self @ self.space.probe(1)))
+
+    @cached_property
+    def hermitian(self) -> bool:
+        probe = self.space.probe(3)
+        image = scaled(self @ probe, -math.frexp(self.largest)[1])
+        gram = self.space.gram((None, probe), (None, image))
+        small, size = gram[:3, 3:], math.sqrt(gram[3:, 3:].trace().real)
+        rounding = 64 * EPS * size if self.shape[0] > 2 else 8 * EPS * frobenius(small)
+        return frobenius(small - adjoint(small)) <= rounding
+
+    @cached_property
+    def sign(self) -> int:
+        if not self.assembled:
+            probe = self.space.probe(4)
+            return diagonal_sign(self.space.inner(probe, self @ probe))
+        diagonal = self.mat.getDiagonal()
+        positive, negative = (int((s * diagonal.array_r.real > 0).sum()) for s in (1, -1))
+        diagonal.destroy()
+        counts = self.space.total(np.array([positive, negative]))
+        return int(counts[0] == self.shape[0]) - int(counts[1] == self.shape[0])
+
+    def same_layout(self, other: Any) -> bool:
+        if not isinstance(other, PetscMatrix):
+            return False
+        if MPI.Comm.Compare(self.space.comm, other.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            return False
+        return np.array_equal(self.mat.getOwnershipRanges(), other.mat.getOwnershipRanges())
+
+
+def _is_aij(mat: Any) -> bool:
+    return mat.getType().removeprefix("seq").removeprefix("mpi").startswith("aij")
+
+
+def _has_entries(mat: Any) -> bool:
+    if mat.getType() == "nest":
+        blocks = (mat.getNestSubMatrix(*place) for place in np.ndindex(mat.getNestSize()))
+        return all(_has_entries(block) for block in blocks if block)
+    return _is_aij(mat) or mat.getType() == "is" or mat.getType().endswith(_WITH_ENTRIES)
+
+
+def _as_aij(mat: Any) -> Any:
+    if _is_aij(mat) or not _has_entries(mat):
+        return mat
+    source = mat
+    if mat.getType() == "nest":  # its blocks go first: a symmetric one holds one triangle only
+        rows, columns = mat.getNestSize()
+        blocks = [[mat.getNestSubMatrix(i, j) for j in range(columns)] for i in range(rows)]
+        blocks = [[_as_aij(block) if block else None for block in row] for row in blocks]
+        source = PETSc.Mat().createNest(blocks, *mat.getNestISs(), comm=mat.getComm())
+    converted = source.convert("aij", PETSc.Mat())
+    _inherit(converted, mat)
+    return converted
+
+
+def _inherit(mat: Any, *sources: Any) -> None:
+    modes = next(filter(None, (source.getNearNullSpace() for source in sources)), None)
+    if modes is not None:
+        mat.setNearNullSpace(modes)
+
+
+def _transposed_shell(mat: Any) -> Any:
+    x, y = mat.createVecs()
+    try:
+        mat.multHermitian(y, x)
+    except PETSc.Error:
+        raise TypeError(
+            f"a PETSc matrix of type {mat.getType()!r} multiplies X from the right, so it needs a "
+            "multTranspose"
+        ) from None
+    return PETSc.Mat().createHermitianTranspose(mat)
+
+
+class _Sum:
+    """a·A + b·E as a product, where None is the identity."""
+
+    def __init__(self, a: complex, A: Any, b: complex, E: Any) -> None:
+        self.a, self.A, self.b, self.E, self.work = a, A, b, E, A.createVecLeft()
+
+    def shell(self) -> Any:
+        mat = PETSc.Mat().createPython(self.A.getSizes(), self, self.A.getComm())
+        mat.setUp()
+        return mat
+
+    def mult(self, mat: Any, x: Any, y: Any) -> None:
+        self._apply(PETSc.Mat.mult, x, y)
+
+    def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
+        self._apply(PETSc.Mat.multTranspose, x, y)
+
+    def _apply(self, product: Any, x: Any, y: Any) -> None:
+        product(self.A, x, y)
+        if self.E is not None:
+            product(self.E, x, self.work)
+        y.axpby(self.b, self.a, x if self.E is None else self.work)
