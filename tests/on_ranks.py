@@ -4,12 +4,13 @@ import sys
 import warnings
 
 import numpy as np
-import pyamg
 import pytest
 import scipy.sparse as sp
+import skfem
 from models import model
 from petsc4py import PETSc
 from reference import equation_of, spring_chain
+from skfem.models.elasticity import linear_elasticity
 
 import sparsylv as sv
 from sparsylv._iterations.transform import pencil_of
@@ -180,7 +181,12 @@ def matrix_types():
 
 
 def rigid_body_modes():
-    K, modes = pyamg.gallery.linear_elasticity((48, 48))
+    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 20, 201), np.linspace(0, 1, 11))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+    free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] == 0))
+    K = linear_elasticity().assemble(basis)[free][:, free]
+    (x, y), up = basis.doflocs[:, free], free % 2
+    modes = np.column_stack([1 - up, up, np.where(up, x, -y)])
     nodes, steps = own(K.shape[0] // 2), []
     rows = slice(2 * nodes.start, 2 * nodes.stop)
     K = sp.csr_array(K)[rows]
@@ -193,9 +199,9 @@ def rigid_body_modes():
                 vector.array[:] = mode[rows]
             A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
         pencil = pencil_of(sv.Lyapunov(A, sv.LowRank(modes[rows])), 0, "auto", Workload())
-        pencil.solve(-1e-3, modes[rows, 2:], 1e-9)
-        steps.append(pencil.factors.factor(-1e-3).ksp.getIterationNumber())
-    assert steps[1] < 0.7 * steps[0], steps
+        pencil.solve(-1e-9, modes[rows, 2:], 1e-6)
+        steps.append(pencil.factors.factor(-1e-9).ksp.getIterationNumber())
+    assert steps[1] < 0.6 * steps[0], steps
 
 
 def other_krylov_methods():

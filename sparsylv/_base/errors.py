@@ -100,7 +100,7 @@ def singular(cause: str, pair: tuple[complex, complex] | None = None) -> Singula
 
 
 def number(value: complex) -> str:
-    return f"{value.real:.6g}" if value.imag == 0 else f"{value:.6g}"
+    return f"{value.real:.6g}" if abs(value.imag) <= 1e-12 * abs(value.real) else f"{value:.6g}"
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

@@ -58,7 +58,7 @@ class DenseSolver:
     def __init__(
         self, terms: TwoTerms, precision: Any, decompose: Decompose, typed: bool = False
     ) -> None:
-        self.terms, pencils = terms, terms.sides
+        self.terms, self.decompose, pencils = terms, decompose, terms.sides
         share = max(map(once_each(_imaginary_share), (*pencils[0], *pencils[1])))
         self.stepped = 0 < share < 1e-6  # by a complex step, which a complex form would blur
         kind = common_type(*pencils[0], *pencils[1])
@@ -93,7 +93,8 @@ class DenseSolver:
     def adjoint(self) -> "DenseSolver":
         """The solver for the adjoint operator, from the same decompositions."""
         other = copy.copy(self)
-        other.__dict__.pop("diagonals", None)
+        for cached in ("diagonals", "_in_double"):
+            vars(other).pop(cached, None)
         other._conditions = {}
         other.terms = self.terms.mapped(adjoint)
         other.left, other.right = self.left.adjoint(), self.right.adjoint()
@@ -235,8 +236,15 @@ class DenseSolver:
             raise InaccurateFormError("refinement did not reach rounding level")
         return X
 
+    @cached_property
+    def _in_double(self) -> "DenseSolver":
+        """Forms in single precision may be no guide at all to an equation that needs refining."""
+        return DenseSolver(self.terms, float, self.decompose)
+
     def correction(self, R: np.ndarray, hermitian: bool) -> np.ndarray:
         """`solve` with no verdicts, and with no more refinement than a poor form needs."""
+        if self.eps > EPS:
+            return self._in_double.correction(R, hermitian)
         X = self.substitute(R, hermitian)
         with suppress(InaccurateFormError):
             return self._refined(X, R, hermitian) if self.amplification > DECISIVE else X

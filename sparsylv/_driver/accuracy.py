@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._base.matrices import EPS, adjoint, frobenius, hermitian_part, noise, scaled
+from .._base.matrices import adjoint, frobenius, hermitian_part, noise, scaled
 from .._base.refinement import refined
 from .._dense.forms import triangular_form
 from .._dense.solver import DenseSolver
@@ -23,7 +23,7 @@ from .._pencils.backends.krylov import block_gmres
 
 Correct = Callable[[np.ndarray], np.ndarray]  # solves the equation for another right-hand side
 
-_STEPS, _ARNOLDI = 12, 10
+_STEPS = 12
 _KRYLOV_STEPS, _KRYLOV_UP_TO = 25, 300**2  # unknowns
 
 
@@ -47,7 +47,8 @@ def wanted_error(equation: Equation, tol: float, exact: bool) -> float:
 def predicted_error(equation: Equation, X: Any, residual: float, condition: float) -> float:
     """Backward error times ‖L‖ ‖L⁻¹‖_F, which is the root of the size times `condition`."""
     growth = equation._growth(X)
-    backward = residual / growth + EPS / math.sqrt(8 * min(equation.shape)) if growth else 0.0
+    eps = float(np.finfo(equation.dtype).eps)
+    backward = residual / growth + eps / math.sqrt(8 * min(equation.shape)) if growth else 0.0
     return backward * max(condition * math.sqrt(math.prod(equation.shape)), growth)
 
 
@@ -63,18 +64,29 @@ class Refinement:
         self.calls = count()
 
     def __call__(self, X: np.ndarray, predicted: float) -> tuple[np.ndarray, float]:
-        """The best X and its error. With a `predicted` error near 1, the solver is in doubt too."""
+        """The best X and its error. With a `predicted` error near 1, the solver is in doubt too.
+
+        It may then be all but blind to some errors, and call for no correction. That shows when a
+        second run, from a start with errors of the worst kind, ends elsewhere.
+        """
         with np.errstate(all="ignore"):
-            best, change, error = refined(Extended.of(X), self._measure, _corrected, _STEPS)
-            gain = self._least_gain() if predicted > 0.1 else 1.0
-            if error / gain > max(self.enough, 1e-11) and X.size <= _KRYLOV_UP_TO:
-                better, step, after = refined(best, self._measure, self._accelerated, _STEPS)
-                if after / gain < min(1e-2 * error, 1e-3):  # less may be the estimate's gain alone
-                    best, change, error = better, step, after
-            best = _corrected(best, change) if error <= self.enough else best
-            if max(error, frobenius(best.high - X) / (frobenius(X) or 1.0)) > 1e-3 or gain < 0.1:
-                error = max(error, min(EPS * predicted, 1.0) * gain)  # the residual's own limit
-        return best.high, error / gain if error < math.inf else math.inf
+            plain, best, error = self._run(X)
+            size = frobenius(best) or 1.0
+            if predicted > 0.1:
+                worst = self.correct(noise(*self.equation._rhs_shape))
+                other = self._run(best / 2 + self._symmetric(worst) * (size / 2 / frobenius(worst)))
+                error = max(error, frobenius(other[1] - best) / size if other[2] < 1e300 else 1.0)
+        return best if error < 0.01 else plain, error if error < math.inf else math.inf
+
+    def _run(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """X after plain steps, X after GMRES as well if that helps, and the error of the second."""
+        best, change, error = refined(Extended.of(X), self._measure, _corrected, _STEPS)
+        plain = best
+        if error > max(self.enough, 1e-11) and X.size <= _KRYLOV_UP_TO:
+            better, step, after = refined(best, self._measure, self._accelerated, _STEPS)
+            if after < min(1e-2 * error, 1e-3):  # a smaller gain may be the estimate's alone
+                best, change, error = better, step, after
+        return plain.high, (_corrected(best, change) if error <= self.enough else best).high, error
 
     def _symmetric(self, M: np.ndarray) -> np.ndarray:
         return hermitian_part(M) if self.equation._hermitian else M
@@ -101,22 +113,6 @@ class Refinement:
         size = frobenius(change)
         V = block_gmres(self._seen, None, change / size, 1e-4, _KRYLOV_STEPS, _KRYLOV_STEPS)[0]
         return _corrected(X, size * self._symmetric(V))
-
-    def _least_gain(self) -> float:
-        """The least share of an error that is seen, by Arnoldi's method from the worst kind."""
-        V = self.correct(noise(*self.equation._rhs_shape))
-        basis, H = [V / frobenius(V)], np.zeros((_ARNOLDI + 1, _ARNOLDI), V.dtype)
-        for j in range(_ARNOLDI):
-            V = self._seen(basis[j])
-            for i, U in 2 * list(enumerate(basis)):
-                H[i, j] += (share := np.vdot(U, V))
-                V = V - share * U
-            H[j + 1, j] = size = frobenius(V)
-            if not size > 1e-3 * frobenius(H[:, j]):
-                break
-            basis.append(V / size)
-        values = np.linalg.eigvals(np.nan_to_num(H[: j + 1, : j + 1]))
-        return float(np.clip(abs(values).min(), EPS, 1.0))
 
 
 def _corrected(X: Extended, change: np.ndarray) -> Extended:

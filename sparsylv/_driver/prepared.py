@@ -239,10 +239,13 @@ class Prepared:
             with monitor.phase("solve"):
                 X = solver(equation._rhs, monitor.report)
             with monitor.phase("check"):
-                judge = solver if self._judged or not isinstance(X, LowRank) else None
-                X, residual, error, unique = result = check(equation, X, options.tol, judge)
+                hasty = not self._judged and isinstance(X, LowRank)
+                result = check(equation, X, options.tol, None if hasty else solver)
+                if not (accepted := passes(equation, result, options.tol)) and hasty:
+                    result = check(equation, X, options.tol, solver)
+                    accepted = passes(equation, result, options.tol)
+                X, residual, error, unique = result
                 allowed = allowed_error(equation, options.tol, solver.exact)
-                accepted = passes(equation, result, options.tol)
             solution = monitor.solution(X, residual)
         if not accepted:
             raise ConvergenceError("its result fails the final check", solution)

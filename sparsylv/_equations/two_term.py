@@ -36,12 +36,13 @@ class TwoTerm(TermSum):
     def _blind_spot(self, residual: float, tol: float) -> str | None:
         if storage(*self._coefficients.values()) == "operator":
             return None
-        reached = residual * dominance(self._structure, self._rhs)
-        if not reached > max(1e-5, 100 * tol):
+        inflation = dominance(self._structure, self._rhs)
+        if not residual * inflation > max(1e-5, 100 * tol):
             return None
         return (
-            f"penalty rows dominate {self._rhs_name}, and with it the tolerance: the other rows "
-            f"of X are resolved to about {reached:.0e} only. Eliminate the penalised unknowns"
+            f"penalty rows dominate {self._rhs_name}, and make it {inflation:.0e} times the source "
+            "of the other rows, so the residual does not show that those are resolved. Eliminate "
+            "the penalised unknowns"
         )
 
     @property

@@ -1,12 +1,13 @@
 """Verified eigenvalues of a pencil that is large."""
 
+import math
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._base.matrices import dense
+from .._base.matrices import dense, norm_bound
 from .._base.memory import memory
 from .._equations.eigenvalues import Eigenvalue, Map, verified
 from .._equations.structure import Side
@@ -53,10 +54,17 @@ class Verifier:
         return None
 
     def has(self, value: complex, slack: float = 0.0) -> bool:
-        """Whether this is an eigenvalue, as far as the rounding of the entries can tell."""
-        found = self.near(value)
-        gap = 0.0 if found is None else found.value - (0.0 if np.isinf(value) else value)
-        return found is not None and abs(gap) <= found.reach(gap) + slack
+        """Whether this is an eigenvalue, as far as the rounding of the entries can tell.
+
+        Far from normal, rounding can move one anywhere, so it must also be close to begin with.
+        """
+        found, flipped = self.near(value), bool(np.isinf(value))
+        if found is None:
+            return False
+        top, bottom = map(norm_bound, self.side._matrices[:: -1 if flipped else 1])
+        gap = found.value - (0.0 if flipped else value)
+        close = math.sqrt(self.eps) * (top / (bottom or 1.0) + 100 * abs(found.value))
+        return abs(gap) <= min(found.reach(gap) + slack, close)
 
 
 def _transposed(factor: Any, block: np.ndarray) -> np.ndarray:

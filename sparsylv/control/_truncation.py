@@ -81,7 +81,8 @@ def truncated(
     if not response.samples:
         warn("error_bound is unconfirmed: no solve for the system's own response succeeded")
     if max_error is not None and bound > max_error:
-        advice = "lower tol" if system.is_rough else "raise max_error"
+        advice = "leave out maxiter" if system.solves.options.get("maxiter") else "raise max_error"
+        advice = "lower tol" if system.is_rough else advice
         warn(
             f"max_error = {max_error:.1e} may be missed, since the Gramians resolve the response "
             f"to about {bound:.1e} only; {advice}"

@@ -178,3 +178,21 @@ def test_a_large_triangular_side_is_not_factored(rng):
     A = np.triu(random(rng, 1500, 1500)) / 40 + 3 * np.eye(1500)
     for M in (A, A.T):
         assert sv.explain(sv.Sylvester(M, [[1, 2], [-3, 1]], A[:, :2])).method == "bartels-stewart"
+
+
+@pytest.mark.parametrize("edge", [1e-3, 1e-4])
+def test_a_graded_filter_in_single_precision(edge):
+    A = scipy.linalg.companion(scipy.signal.butter(3, edge, analog=True)[1]).astype("f")
+    Q = np.diag([1, 0, 0]).astype("f")
+    X = linalg.solve_continuous_lyapunov(A, -Q)
+    assert distance(X, precise_solution(False, *(M.astype(float) for M in (A, A.T, -Q)))) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["DiscreteSylvester", "DiscreteLyapunov"])
+@pytest.mark.parametrize("design", ["butter", "bessel", "cheby1"])
+def test_a_filter_beyond_reach_gets_an_honest_estimate(design, kind):
+    ripple = [1] * (design == "cheby1")
+    A = scipy.linalg.companion(getattr(scipy.signal, design)(6, *ripple, 0.002)[1])
+    Q = np.diag(np.eye(6)[0])
+    solution, warning = outcome(lambda: sv.solve(equation_of(kind, A, A.T, Q)))
+    assert distance(solution.X, precise_solution(True, A, A.T, Q)) < 30 * float(warning.split()[-1])

@@ -126,3 +126,13 @@ def test_a_factor_has_no_more_columns_than_rows(rng, signs, method):
     X = sv.solve(sv.Lyapunov(A, Q), method=method, tol=1e-9).X
     assert X.U.shape[1] <= 6
     assert distance(X, lyapunov_by_scipy(A, None, Q)) < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::sparsylv.AccuracyWarning")
+@pytest.mark.parametrize("ratio", [0.003, 0.03])
+def test_a_micro_beam_with_stiffness_proportional_damping(ratio):
+    K, M = cantilever(60, 2e-5, 1e-16, 1e-9)
+    I, tip, beta = sp.eye_array(120), np.eye(120)[-2], 2 * ratio / 2.78e6
+    A, E = sp.block_array([[None, I], [-K, -beta * K]]), sp.block_diag([I, M])
+    found = sv.control.h2_norm(A, np.append(0 * tip, tip), np.append(tip, 0 * tip), E=E)
+    assert found == pytest.approx(124655.888 * np.sqrt(0.03 / ratio), rel=2e-3)  # by the modes
