@@ -34,7 +34,7 @@ from .forms import Form, Inverse, between, relation
 from .singularity import clashing
 from .substitution import back_substitute
 
-DECISIVE = 1e3  # up to this amplification, a form's verdict on singularity is the true one
+DECISIVE = 1e3  # up to this amplification, a form is as good a guide as a unitary one
 _PROBE = noise(1, 9973)[0]  # repeated to fill any shape; the length is prime
 _PROBED = 280**2  # unknowns, past which a probe is worth saving
 _UNRESOLVED = (
@@ -65,10 +65,8 @@ class DenseSolver:
         if typed:
             kind = np.promote_types(kind, precision)
         elif kind.kind == "c" and share < EPS:
-            kind, pencils = (
-                np.dtype(float),
-                terms.mapped(lambda M: M if M is None else M.real).sides,
-            )
+            kind = np.dtype(float)
+            pencils = terms.mapped(lambda M: M if M is None else M.real).sides
         self.dtype = in_precision(np.empty(0, kind), precision).dtype
         self.eps = float(np.finfo(self.dtype).eps)
         self.shape = len(pencils[0][0]), len(pencils[1][0])
@@ -86,6 +84,7 @@ class DenseSolver:
         self.amplification = max(self.left.amplification, self.right.amplification)
         self.triangles = self.triangles_of(self.left, self.right)
         self._conditions: dict[bool, float] = {}
+        self._gap = math.inf  # of the closest pair of eigenvalues, once that is known
 
     def triangles_of(self, left: Form, right: Form) -> Terms:
         return self.terms.over((left.T, left.S), (right.T, right.S))
@@ -253,9 +252,8 @@ class DenseSolver:
     def condition(self, hermitian: bool) -> float:
         """‖L‖ ‖L⁻¹ N‖ / ‖N‖ for a random N, from one back-substitution."""
         if hermitian not in self._conditions:
-            N = np.resize(_PROBE[: math.prod(self.shape)], self.shape).astype(
-                self.dtype, copy=False
-            )
+            N = np.resize(_PROBE[: math.prod(self.shape)], self.shape)
+            N = N.astype(self.dtype, copy=False)
             N = plus_adjoint(N) if hermitian else N
             size = frobenius(N)
             found = self.terms.norm * frobenius(self.back_substitute(N, hermitian)) / size

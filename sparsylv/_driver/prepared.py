@@ -180,7 +180,8 @@ class Prepared:
             if best is None or (best.inaccurate and any(f.is_verdict for f in failures)):
                 raise most_telling(failures)
             self._keep(best.attempt, equation)
-        notes = [f.note for f in gave_way + failures if f.method is not best.attempt.method]
+        latest = {failure.method.name: failure.note for failure in gave_way + failures}
+        notes = [note for name, note in latest.items() if name != best.attempt.method.name]
         notes += [NOTE] * best.attempt.balanced
         notes += [] if only_setup else equation._remarks(best.solution.X)
         return best._replace(solution=replace(best.solution, notes=tuple(notes)))

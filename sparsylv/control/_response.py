@@ -65,10 +65,8 @@ class Response:
                         self.samples[point] = self._at(point)
 
     def _points(self, model: Model, better: Model) -> list[complex]:
-        discrete, poles = (
-            self.system.discrete,
-            np.linalg.eigvals(model.A if len(model.A) else better.A),
-        )
+        discrete = self.system.discrete
+        poles = np.linalg.eigvals(model.A if len(model.A) else better.A)
         poles = (poles - 1) / (poles + 1) if discrete else poles
         sizes = abs(poles[np.isfinite(poles) & (poles != 0)])
         grid = np.geomspace(sizes.min() / 3, sizes.max() * 3, _GRID) if len(sizes) else np.ones(1)
