@@ -122,7 +122,10 @@ def errors():
     poisoned, spoilt = B.copy(), A.copy()
     poisoned[-1, 0] = spoilt.data[-1] = np.nan
     PETSc.Options().setValue("feeble_ksp_max_it", 1)
+    PETSc.Options().setValue("once_ksp_type", "preonly")
+    PETSc.Options().setValue("once_pc_type", "jacobi")
     for options, error, words in [
+        ({"linear_solver": KSP("once_"), "method": "adi"}, sv.ConvergenceError, "preonly needs"),
         ({"B": poisoned[rows]}, ValueError, "NaN"),
         ({"A": spoilt}, ValueError, "A contains NaN"),
         ({"B": B[rows][: -1 if last else None]}, ValueError, "rows on a rank"),
@@ -151,6 +154,9 @@ class Product:
     def multTranspose(self, _, x, y):
         self.mat.multTranspose(x, y)
 
+    def getDiagonal(self, _, diagonal):
+        self.mat.getDiagonal(diagonal)
+
 
 def retyped(M, kind):
     mat = split(M)
@@ -171,6 +177,7 @@ def matrix_types():
     rng = np.random.default_rng(0)
     A, B, C, E, _ = data = model(rng, "Sylvester", "heat", sizes=(8, 7))
     symmetric = [("aij", "sbaij"), ("sbaij", "sbaij"), ("nest sbaij", "aij"), ("python", "aij")]
+    symmetric.append(("aij", "python"))
     for kinds in [*symmetric, *((kind, kind) for kind in ("baij", "is", "dense"))]:
         compare("Lyapunov", (A, A, sv.LowRank(C.U), E, E), "adi", kinds=kinds)
     compare("Sylvester", data, "adi", kinds=("python", "python"))
@@ -178,6 +185,9 @@ def matrix_types():
     for kinds in (("baij", "nest aij"), ("python", "python")):
         solution = compare("Sylvester", (A, A.T, sv.LowRank(B, B[::-1]), E, E), "adi", kinds=kinds)
         assert any(shift.imag for shift, _ in solution[0].shifts)
+    PETSc.Options().setValue("sparsylv_pc_type", "jacobi")
+    A, E, B = sv.gallery.heat2d(8)
+    compare("Lyapunov", (A, A, sv.LowRank(B), E, E), "adi", kinds=("python", "python"))
 
 
 def rigid_body_modes():
@@ -207,7 +217,7 @@ def rigid_body_modes():
 def other_krylov_methods():
     A, E, B = sv.gallery.convection2d(40, 3000, inputs=1)
     equation = sv.Lyapunov(split(A), sv.LowRank(B[own(1600)]), E=split(E))
-    for kind in ("bcgs", "gmres"):
+    for kind in ("bcgs", "gmres", "lgmres"):
         PETSc.Options().setValue("sparsylv_ksp_type", kind)
         pencil = pencil_of(equation, 0, "auto", Workload())
         x = np.vstack(comm.allgather(pencil.solve(-10.0, B[own(1600)], 1e-9)))

@@ -1,13 +1,13 @@
 """What `solve_general` returns: the whole family of solutions."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._base.inputs import as_array
+from .._base.lazy import cached_property
 from .._base.matrices import adjoint, frobenius
 from .._dense.kronecker import Subspace
 

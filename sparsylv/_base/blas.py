@@ -12,8 +12,12 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from functools import cache
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
+import numpy as np
+import psutil
+import scipy.linalg
 from threadpoolctl import ThreadpoolController
+
+from .memory import address_limit, size_text
 
 
 @cache
@@ -32,6 +36,7 @@ class _State:
 
 _state = _State()
 _per_thread: dict[Any, bool] = {}
+_LEAST_ROOM = 2**27 + 2**26  # bytes
 
 
 def _set(counts: dict[Any, int]) -> None:
@@ -96,8 +101,22 @@ def serial_blas() -> Iterator[None]:
                 state.found = _restore(state.found)
 
 
+@cache
+def _claim_buffers() -> None:
+    """OpenBLAS and LLVM end the process if address space runs out, so they get theirs first."""
+    limit = address_limit()
+    if limit and (room := limit - psutil.Process().memory_info().vms) < _LEAST_ROOM:
+        raise MemoryError(
+            f"the limit on address space leaves {size_text(max(room, 0))}, and BLAS and Numba "
+            f"need {size_text(_LEAST_ROOM)} to start; raise ulimit -v"
+        )
+    square = np.ones((256, 256))
+    scipy.linalg.blas.dgemm(1.0, square @ square, square)
+
+
 def blas_for(size: int) -> AbstractContextManager[None]:
     """One BLAS thread for matrices of this size, if they are too small to gain from more."""
+    _claim_buffers()
     return serial_blas() if size < 500 else nullcontext()
 
 

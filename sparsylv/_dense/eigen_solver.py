@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import scipy.linalg
 from numpy.linalg import LinAlgError
 
 from .._base.errors import ConvergenceError
+from .._base.lazy import cached_property
 from .._base.matrices import adjoint, diagonal_sign, is_hermitian
 from .._base.threads import interruptible
 from .._equations.normal_form import TwoTerms

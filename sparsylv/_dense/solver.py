@@ -4,13 +4,13 @@ import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base.balancing import sinkhorn
 from .._base.errors import ConvergenceError
+from .._base.lazy import cached_property
 from .._base.matrices import (
     EPS,
     adjoint,

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from itertools import count
 from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._base.lazy import cached_property
 from .._base.matrices import adjoint, frobenius, hermitian_part, noise, scaled
 from .._base.refinement import refined
 from .._dense.forms import triangular_form

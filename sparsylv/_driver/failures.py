@@ -95,7 +95,11 @@ def most_telling(failures: list[Failure]) -> Exception:
 
 def explain_memory(error: Exception, monitor: Monitor) -> None:
     """Compiled libraries report a failed allocation with no text, or with their own jargon."""
-    if isinstance(error, MemoryError) and str(error) in ("", "std::bad_alloc"):
+    if isinstance(error, MemoryError) and str(error).startswith("Unable to allocate"):  # NumPy's
+        error.add_note(
+            f"{monitor.method} ran out of memory, of which there are {size_text(memory())}"
+        )
+    elif isinstance(error, MemoryError) and str(error) in ("", "std::bad_alloc"):
         there = size_text(memory())
         error.args = (f"{monitor.method} ran out of memory, of which there are {there}",)
 

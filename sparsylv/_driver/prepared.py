@@ -39,6 +39,7 @@ _Key = tuple[str, float, bool]  # a method's name, and the precision and form of
 
 
 _SECOND_OPINION = 10.0, 0.5  # a method may bid so many times the last one, or so many seconds
+_FAILED = "its result fails the final check"
 _INDEFINITE = (
     "X is indefinite, and so no Gramian: either the pencil (A, E) is unstable, or this method is "
     "too inaccurate for it"
@@ -249,7 +250,7 @@ class Prepared:
                 allowed = allowed_error(equation, options.tol, solver.exact)
             solution = monitor.solution(X, residual)
         if not accepted:
-            raise ConvergenceError("its result fails the final check", solution)
+            raise ConvergenceError(": ".join([_FAILED, *solver.faults()[:1]]), solution)
         if self._for_factor and X._positive_part(options.tol) is None:
             raise ConvergenceError(_INDEFINITE, solution)
         as_it_stands = self._named is not None and not self._named._needs_separation

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import as_array
+from .._base.lazy import cached_property
 from .._base.matrices import EPS, adjoint, common_type, frobenius, noise, norm_bound
 from .._base.memory import require_memory
 from .expressions import Expression, Product, Unknown

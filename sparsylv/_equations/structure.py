@@ -1,13 +1,13 @@
 """What a method needs to know about an equation in order to bid for it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import Distributed, Matrix
+from .._base.lazy import cached_property
 from .._base.matrices import diagonal_sign, is_graded, is_hermitian, storage, triangular_order
 from .._kernels.dissection import widest_level
 

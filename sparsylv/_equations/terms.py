@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import Matrix
+from .._base.lazy import cached_property
 from .._base.matrices import (
     adjoint,
     common_type,

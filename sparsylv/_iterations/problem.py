@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 from .._base.errors import ConvergenceError
+from .._base.lazy import cached_property
 from .._base.matrices import EPS
 from .._base.memory import memory, size_text
 from .._base.options import Options, Report

@@ -42,10 +42,13 @@ class Stability:
             self.require_stable(hit)
             raise self.diverged("a shift hit an eigenvalue") from None
         except ConvergenceError as error:
-            backends = [pencil.factors.backend for pencil in self.transform.pencils]
-            if faults := [fault for backend in backends for fault in backend.faults]:
+            if faults := self.faults():
                 error.args = (f"{faults[0]}. That may be why the method concluded: {error}",)
             raise
+
+    def faults(self) -> list[str]:
+        """The evidence so far that a back end solves with another matrix."""
+        return [f for pencil in self.transform.pencils for f in pencil.factors.backend.faults]
 
     def has(self, side: int, value: float) -> bool:
         """Whether a pencil that seems to have this eigenvalue does, or cannot be shown not to."""

@@ -1,5 +1,6 @@
 """How kernels are compiled, and the raw pointers that they index with."""
 
+import os
 import pickle
 import zlib
 from collections.abc import Callable, Iterator
@@ -46,6 +47,11 @@ def _compiling() -> Iterator[None]:
             yield
         finally:
             numba.config.DISABLE_JIT = disabled
+
+
+if hasattr(os, "register_at_fork"):  # a child could never finish another thread's compilation
+    _take, _give = global_compiler_lock.acquire, global_compiler_lock.release
+    os.register_at_fork(before=_take, after_in_parent=_give, after_in_child=_give)
 
 
 def kernel(function: Callable[..., Any], **changes: Any) -> Any:

@@ -7,13 +7,13 @@ and gives the same bits on all ranks, so that they all take the same decisions.
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .._base.lazy import cached_property
 from .._base.matrices import noise
 from .._base.memory import memory
 from .rows import Product

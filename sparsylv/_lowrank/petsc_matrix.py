@@ -5,7 +5,6 @@ through their products alone.
 """
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._base.inputs import Distributed
+from .._base.lazy import cached_property
 from .._base.matrices import EPS, adjoint, diagonal_sign, frobenius, largest_entry, scaled
 from .mpi import RankSpace
 
@@ -198,6 +198,13 @@ class _Sum:
 
     def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
         self._apply(PETSc.Mat.multTranspose, x, y)
+
+    def getDiagonal(self, mat: Any, diagonal: Any) -> None:
+        self.A.getDiagonal(diagonal)
+        self.work.set(1.0)
+        if self.E is not None:
+            self.E.getDiagonal(self.work)
+        diagonal.axpby(self.b, self.a, self.work)
 
     def _apply(self, product: Any, x: Any, y: Any) -> None:
         product(self.A, x, y)

@@ -2,11 +2,12 @@
 
 import math
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._base.lazy import cached_property
 from .._base.matrices import dense, norm_bound
 from .._base.memory import memory
 from .._equations.eigenvalues import Eigenvalue, Map, verified

@@ -57,6 +57,7 @@ class Solver:
     correct: Callable[[np.ndarray], Any] | None = None  # a quicker solve, for a full residual
     # ‖L‖ ‖L⁻¹ N‖ / ‖N‖ for a random N, Hermitian or not: 0 if unknown, infinite if that fails.
     condition: Callable[[bool], float] = lambda hermitian: 0.0
+    faults: Callable[[], list[str]] = list  # evidence so far that its inner solves are wrong
 
     def __call__(self, rhs: Any, report: Report) -> Any:
         return self.solve(rhs, report)
@@ -181,6 +182,7 @@ class Iteration(BaseMethod):
             factors=True,
             adjoint=lambda: (other := problem.adjoint()) and self._solver(equation, other, run),
             concurrent=bool(problem.spectrum and problem.spectrum.intervals),  # all poles are known
+            faults=problem.stability.faults,
         )
 
 

@@ -1,9 +1,10 @@
 """The `smith` method."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 from .._base import costs
+from .._base.lazy import cached_property
 from .._base.matrices import EPS
 from .._base.options import Options
 from .._dense.doubling import Doubling

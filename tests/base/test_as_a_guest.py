@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import sparsylv as sv
 from sparsylv import gallery
 from sparsylv._base import threads
+from sparsylv._base.lazy import cached_property
 from sparsylv._base.matrices import frobenius
 from sparsylv._dense import forms
 from sparsylv._pencils.sparse import metis, superlu
@@ -181,3 +182,38 @@ def test_a_norm_of_more_entries_than_blas_can_count():
         pytest.skip("the address space is too small")
     values[[0, -1]] = 3, 4
     assert frobenius(values) == 5
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_metis_beside_a_fork_and_after_its_own_death():
+    code = """
+        import os, signal, time
+        import sparsylv as sv
+        from sparsylv._pencils.sparse.metis import Metis
+
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+        graph = sv.gallery.heat2d(100)[1] != 0
+        with Metis(early=True) as metis:
+            if not (child := os.fork()):
+                time.sleep(300)
+            print(len(metis.order(graph)), os.waitpid(child, os.WNOHANG))
+            os.kill(child, signal.SIGKILL)
+        with Metis(early=True) as metis:
+            metis.process.kill()
+            metis.process.wait()
+            print(metis.order(graph))
+    """
+    assert run_python(code).splitlines() == ["10000 (0, 0)", "None"]
+
+
+def test_one_lazy_attribute_does_not_wait_for_another():
+    """A lock that they shared could be held at the moment of a fork."""
+    both = threading.Barrier(2, timeout=20)
+
+    class Slow:
+        @cached_property
+        def value(self):
+            return both.wait()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert set(pool.map(lambda slow: slow.value, [Slow(), Slow()])) == {0, 1}

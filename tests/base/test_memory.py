@@ -98,3 +98,18 @@ def test_a_singular_e_makes_no_library_print(data):
                 print("singular")
     """
     assert set(run_python(code).splitlines()) == {"singular"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
+def test_an_address_limit_that_leaves_blas_no_room():
+    code = """
+        import psutil, resource, sparsylv as sv
+        A, E, B = sv.gallery.heat2d(200)
+        limit = psutil.Process().memory_info().vms + 70 * 2**20
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+        try:
+            sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E))
+        except MemoryError as error:
+            print(error)
+    """
+    assert "raise ulimit -v" in run_python(code)

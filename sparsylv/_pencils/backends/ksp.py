@@ -18,7 +18,8 @@ from .ksp_parts import Hierarchy, RealForm, assembled_real_form
 _FINEST = 1e-14
 _CLOSE_ENOUGH = 1e-11  # for a solve that rounding stops short of its tolerance
 _MAXITER, _UNPRECONDITIONED = 1000, 20_000
-_TRUE_RESIDUAL = ("cg", "gmres", "bcgs", "cgs")  # types that would watch another, unless told
+# The types that would watch another residual, unless they are told.
+_TRUE_RESIDUAL = ("cg", "cgs", "gmres", "lgmres", "dgmres", "bcgs", "bcgsl", "tfqmr")
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
@@ -28,6 +29,7 @@ class KSPBackend(Backend):
     def __init__(self, side: Side, prefix: str) -> None:
         self.side, self.prefix = side, prefix
         self.hierarchy: Hierarchy | None = None
+        self.faults: list[str] = []
         n, space = side.size, side._matrices[0].space
         self.assembled = all(M is None or M.assembled for M in side._matrices)
         self.memory = space.memory_by_row * n / 4
@@ -78,7 +80,7 @@ class KSPBackend(Backend):
             pc.setType("none")
             ksp.setGMRESRestart(100)
             ksp.setTolerances(max_it=_UNPRECONDITIONED)
-        elif not given and (shift == MASS or not multigrid):
+        elif not given and (shift == MASS or not (multigrid and self.assembled)):
             pc.setType("jacobi")
             on_trial = not hermitian
         elif not given:
@@ -89,6 +91,8 @@ class KSPBackend(Backend):
         if ksp.getType() in _TRUE_RESIDUAL and not chosen:
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setUp()
+        if ksp.getType() == "preonly" and not self.faults and not _is_exact(ksp, matrix):
+            self.faults.append(f"-{prefix}ksp_type preonly needs a preconditioner that is exact")
         if on_trial and not _converges(ksp, matrix.space.probe(1)[:, 0]):
             # Convection has defeated the smoother. Overlapping direct solves are slower, and safe.
             pc.setType("asm")
@@ -98,6 +102,13 @@ class KSPBackend(Backend):
             for local in pc.getASMSubKSP():
                 local.getPC().setType("lu")
         return ksp, sign
+
+
+def _is_exact(ksp: Any, matrix: PetscMatrix) -> bool:
+    x, b = matrix.mat.createVecs()
+    b.array[:] = matrix.space.probe(1)[:, 0]
+    ksp.solve(b, x)
+    return bool((matrix.mat * x - b).norm() <= 1e-4 * b.norm())
 
 
 def _converges(ksp: Any, probe: np.ndarray) -> bool:

@@ -1,11 +1,11 @@
 """The symbolic factorization that all shifts of a pencil share."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._base.lazy import cached_property
 from ..._kernels import symbolic
 from ..._kernels.multifrontal import Fronts
 

@@ -1,12 +1,15 @@
 """METIS's nested dissection, in a process of its own.
 
 METIS reseeds C's `rand()`, takes over SIGTERM and SIGABRT with a jump that only its own thread may
-make, and holds the GIL. None of that may happen to the program that calls us.
+make, and holds the GIL. None of that may happen to the program that calls us. The numbers go
+through a file: a `fork` can hold a pipe open, and writing to a dead one raises SIGPIPE.
 """
 
+import os
 import subprocess
 import sys
-from contextlib import suppress
+import tempfile
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,10 +20,15 @@ _CHILD = """
 import array, sys
 sys.path[:0] = sys.argv[1:]
 import pymetis
-numbers = memoryview(sys.stdin.buffer.read()).cast("q")
+sys.stdin.buffer.read(1) or sys.exit()
+file = open(1, "r+b", closefd=False)
+file.seek(0)
+numbers = memoryview(file.read()).cast("q")
 adjacency = pymetis.CSRAdjacency(numbers[1 : numbers[0] + 2], numbers[numbers[0] + 2 :])
 order = pymetis.nested_dissection(adjacency, options=pymetis.Options(niter=1, seed=1))[0]
-sys.stdout.buffer.write(array.array("q", order))
+file.seek(0)
+file.write(array.array("q", order))
+file.flush()
 """
 
 
@@ -28,11 +36,8 @@ def _interpreter() -> str | None:
     """Where Python is embedded or frozen, `sys.executable` may be the host program itself."""
     version = "{}.{}".format(*sys.version_info)
     beside = Path(sys.base_exec_prefix)
-    for path in (
-        Path(sys.executable or ""),
-        beside / f"bin/python{version}",
-        beside / "python.exe",
-    ):
+    paths = Path(sys.executable or ""), beside / f"bin/python{version}", beside / "python.exe"
+    for path in paths:
         if path.name.lower().startswith("python") and path.is_file():
             return str(path)
     return None
@@ -42,24 +47,29 @@ class Metis:
     """A context for one ordering. The process may be started `early`, to load in the meantime."""
 
     def __init__(self, early: bool = False) -> None:
+        self.held = ExitStack()
         self.process = self._start() if early else None
 
-    @staticmethod
-    def _start() -> "subprocess.Popen[bytes] | None":
+    def _start(self) -> "subprocess.Popen[bytes] | None":
         with suppress(OSError):
             if python := _interpreter():
+                self.file = self.held.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+                signal, self.go = os.pipe()
+                for end in (signal, self.go):
+                    self.held.callback(os.close, end)
                 command = [python, "-I", "-S", "-c", _CHILD, *filter(None, map(str, sys.path))]
-                pipe = subprocess.PIPE
-                return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+                quiet = subprocess.DEVNULL
+                process = subprocess.Popen(command, stdin=signal, stdout=self.file, stderr=quiet)
+                self.held.callback(self.held.enter_context(process).kill)
+                return process
         return None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self.process is not None:
-            with suppress(OSError), self.process:
-                self.process.kill()
+        with suppress(OSError):
+            self.held.close()
 
     def order(self, graph: Any) -> np.ndarray | None:
         """That of a symmetric pattern with its diagonal; None if the process could not give it."""
@@ -68,6 +78,12 @@ class Metis:
         self.process = self.process or self._start()
         if self.process is None or not edges.nnz:
             return None
-        numbers = np.concatenate([[n], edges.indptr, edges.indices], dtype=np.int64)
-        answer = self.process.communicate(numbers.tobytes())[0]
-        return np.frombuffer(answer, np.int64) if len(answer) == 8 * n else None
+        with suppress(OSError):
+            np.concatenate([[n], edges.indptr, edges.indices], dtype=np.int64).tofile(self.file)
+            os.write(self.go, b"1")
+            self.process.wait()
+            self.file.seek(0)
+            order = np.fromfile(self.file, np.int64, n)
+            if np.array_equal(np.sort(order), np.arange(n)):
+                return order
+        return None
