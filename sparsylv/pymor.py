@@ -1,12 +1,15 @@
 """sparsylv as the Lyapunov solver of pyMOR's models. Needs the extra ``sparsylv[pymor]``."""
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 try:
     from pymor.algorithms.to_matrix import to_matrix
-    from pymor.operators.constructions import IdentityOperator
+    from pymor.operators.constructions import IdentityOperator, LincombOperator, LowRankOperator
     from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
     from pymor.solvers.matrix_equations.interface import LyapunovSolver, LyapunovSolverLR
 except ImportError as error:
@@ -16,20 +19,39 @@ from ._base.matrices import adjoint
 from ._driver.solve import solve
 from ._equations import DiscreteLyapunov, Lyapunov, TwoTerm
 from ._lowrank import LowRank
-from .control._gramians import Solves
+from .control._gramians import Solves, finite_part
 from .control._system import UNCHECKED
 
 __all__ = ["solvers"]
 
 
+def _matrix(operator: Any) -> Any:
+    """The operator's matrix, with any terms of low rank kept apart."""
+    if isinstance(operator, LowRankOperator):
+        core = np.linalg.inv(operator.core) if operator.inverted else operator.core
+        return LowRank(operator.left.to_numpy(), operator.right.to_numpy(), core)
+    if not isinstance(operator, LincombOperator):
+        return to_matrix(operator)
+    weighted = zip(operator.evaluate_coefficients(None), operator.operators, strict=True)
+    return reduce(add, (_matrix(term) * weight for weight, term in weighted))
+
+
+def _coefficient(operator: Any) -> Any:
+    matrix = _matrix(operator)
+    return matrix + sp.csr_array(matrix.shape) if isinstance(matrix, LowRank) else matrix
+
+
 def _translated(equation: Any, low_rank: bool) -> TwoTerm:
     A, E = equation.A, equation.E
-    A, E = to_matrix(A), None if E is None or isinstance(E, IdentityOperator) else to_matrix(E)
+    A, E = (
+        _coefficient(A),
+        None if E is None or isinstance(E, IdentityOperator) else _coefficient(E),
+    )
     if equation.trans:
         A, E = adjoint(A), adjoint(E)
     Q = LowRank(equation.B.to_numpy())
     kind = Lyapunov if equation.cont_time else DiscreteLyapunov
-    return kind(A, Q if low_rank else Q.toarray(), E=E)
+    return kind(A, Q if low_rank else Q.toarray(), E=E, projected=True)
 
 
 class _LowRankSolver(LyapunovSolverLR):
@@ -41,7 +63,7 @@ class _LowRankSolver(LyapunovSolverLR):
         solves = Solves(translated, self.options)
         # pyMOR may want the small difference of two models, which one Gramian cannot tell.
         solves.depth = solves.tol ** (1 if self.options.get("maxiter") else UNCHECKED)
-        Z = solves.one(translated).factor()
+        Z = solves.one(finite_part(translated, solves)).factor()
         solves.warn()
         return equation.A.source.from_numpy(Z)
 

@@ -4,6 +4,7 @@ import sys
 import warnings
 from typing import Any
 
+import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import LinAlgWarning
 
@@ -39,6 +40,8 @@ class ConvergenceError(LinAlgError):
         The best iterate, with its true residual. A method raises the error with its bare X,
         or with None, and `solve` turns that into a `Solution`.
     """
+
+    _suspects: tuple[complex, ...] = ()  # near which an eigenvalue may have been the cause
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
@@ -88,6 +91,21 @@ class SingularShiftError(LinAlgError):
     def __init__(self, shift: complex) -> None:
         super().__init__(shift)
         self.shift = shift
+
+
+PROJECT = (
+    "for a system with algebraic equations, pass projected=True, which solves on the finite "
+    "eigenvalues"
+)
+
+
+def singular_pencil(cause: str) -> SingularEquationError:
+    """The error for a pencil that has no spectrum to project on."""
+    return SingularEquationError(
+        f"the pencil (A, E) is singular, which means that det(sE − A) = 0 for every s: {cause}. "
+        "Look for an unknown that no equation fixes, or an equation that is repeated",
+        (np.nan, np.nan),
+    )
 
 
 def singular(cause: str, pair: tuple[complex, complex] | None = None) -> SingularEquationError:

@@ -15,8 +15,21 @@ from scipy.sparse.linalg import LinearOperator
 Matrix: TypeAlias = Any
 
 
-class Distributed(LinearOperator):
-    """A matrix whose rows are split over MPI ranks. The only kind is `PetscMatrix`."""
+class Summable(LinearOperator):
+    """An operator of the package's own, whose sums keep its form."""
+
+    def combined(self, a: complex, b: complex, other: Any) -> Any:
+        """a·self + b·other, where None is the identity."""
+        raise NotImplementedError
+
+    @property
+    def bound(self) -> float:
+        """About its 2-norm."""
+        raise NotImplementedError
+
+
+class Distributed(Summable):
+    """A matrix whose rows are split over MPI ranks: a `PetscMatrix`, or an update of one."""
 
     space: Any
 
@@ -34,9 +47,9 @@ class Distributed(LinearOperator):
         """+1 or −1 if the diagonal's real parts all have that sign, else 0."""
         raise NotImplementedError
 
-    def combined(self, a: complex, b: complex, other: Any) -> "Distributed":
-        """a·self + b·other, where None is the identity."""
-        raise NotImplementedError
+    @property
+    def bound(self) -> float:
+        return self.largest
 
 
 def is_petsc(value: Any) -> bool:
@@ -150,3 +163,9 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}")
     return int(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_ | Integral):
+        raise TypeError(f"{name} must be True or False, not {type(value).__name__}")
+    return bool(value)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs
 from scipy.sparse.linalg import LinearOperator
 
-from .inputs import Distributed, Matrix
+from .inputs import Distributed, Matrix, Summable
 
 EPS = float(np.finfo(np.float64).eps)
 _LONGEST = 2**28  # entries for one call of BLAS, which counts them in 32 bits
@@ -133,6 +133,8 @@ def largest_entry(matrix: Matrix) -> float:
 
 def norm_bound(matrix: Matrix) -> float:
     """An upper bound on the 2-norm; for an operator, an estimate of it."""
+    if isinstance(matrix, Summable):
+        return matrix.bound
     if matrix is None or isinstance(matrix, LinearOperator) or 0 in matrix.shape:
         return largest_entry(matrix)
     sizes = abs(matrix)
@@ -252,8 +254,10 @@ def equal(M: Matrix, N: Matrix) -> bool:
 
 def combine(a: complex, A: Matrix, b: complex, B: Matrix) -> Matrix:
     """a·A + b·B, where at most one of the two is None."""
-    if isinstance(A, Distributed):
+    if isinstance(A, Summable):
         return A.combined(a, b, B)
+    if isinstance(B, Summable):
+        return B.combined(b, a, A)
     if A is None or B is None:
         identity = sp.eye_array((B if A is None else A).shape[0], format="csr")
         A, B = (identity if M is None else M for M in (A, B))

@@ -46,12 +46,13 @@ def too_large(structure: Structure) -> str | None:
     return None
 
 
+def require_dense(structure: Structure) -> None:
+    job = f"a dense solve for a {' × '.join(f'{size:,}' for size in structure.shape)} unknown"
+    require_memory(dense_bytes(structure), job, way_to_fit(structure))
+
+
 def dense_terms(equation: TwoTerm) -> TwoTerms:
-    require_memory(
-        dense_bytes(equation._structure),
-        f"a dense solve for a {' × '.join(f'{size:,}' for size in equation.shape)} unknown",
-        way_to_fit(equation._structure),
-    )
+    require_dense(equation._structure)
     return equation._terms.mapped(dense)
 
 

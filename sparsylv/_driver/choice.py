@@ -43,7 +43,8 @@ class Explanation:
 def explain(equation: Equation | LinearEquation) -> Explanation:
     """The structure found in an equation, the method `solve` would choose, and each one's verdict.
 
-    Nothing is factored or solved. Estimates come from operation counts for a nominal machine.
+    Nothing is solved, and only a projected equation has anything factored. Estimates come from
+    operation counts for a nominal machine.
 
     Examples
     --------
@@ -53,7 +54,7 @@ def explain(equation: Equation | LinearEquation) -> Explanation:
     'adi'
     """
     require_equation(equation)
-    structure = equation._flat._structure
+    structure = equation._seen_structure
     verdicts = {method.name: why for method, why in ranked(registered().values(), structure)}
     chosen = next((name for name, cost in verdicts.items() if not isinstance(cost, str)), None)
     return Explanation(repr(equation), structure, chosen, verdicts)

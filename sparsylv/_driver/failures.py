@@ -1,7 +1,7 @@
 """What happens when a method fails: what is tried next, and which error the user sees."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -9,7 +9,8 @@ from numpy.linalg import LinAlgError
 from .._base import errors
 from .._base.errors import ConvergenceError, warn
 from .._base.memory import memory, size_text
-from .._equations import Equation
+from .._equations import Equation, TermSum
+from .._lowrank import LowRank
 from ..methods._protocol import BaseMethod
 from .monitor import Monitor
 from .solution import Solution
@@ -25,6 +26,7 @@ class Policy(NamedTuple):
     stable: bool = True  # or a stable pencil
 
 
+_WIDE = 500  # columns
 _FINAL = Policy(False, False, False)
 _POLICIES: dict[type, Policy] = {
     errors.MaxiterError: _FINAL,
@@ -104,13 +106,26 @@ def explain_memory(error: Exception, monitor: Monitor) -> None:
         error.args = (f"{monitor.method} ran out of memory, of which there are {there}",)
 
 
+def _measured(equation: Equation, X: Any, monitor: Monitor) -> Checked:
+    """The full check of a very wide factor can take longer than the iteration did.
+
+    So the method's own residual is taken instead, provided that random probes bear it out.
+    """
+    wide = isinstance(X, LowRank) and X.rank > _WIDE and isinstance(equation._rhs, LowRank)
+    if not (wide and monitor.history and isinstance(equation, TermSum)):
+        return check(equation, X, monitor.tol)
+    X, own = equation._admissible(X), min(monitor.history)
+    sampled = equation._sampled_residual(X)
+    return Checked(X, own if sampled / 1.5 < own < 1.5 * sampled else sampled)
+
+
 def attach_best(error: Exception, equation: Equation, monitor: Monitor) -> None:
     """Give a ConvergenceError a checked `Solution`, and name the method and the residual in it."""
     if not isinstance(error, ConvergenceError):
         return
     if not isinstance(error.solution, Solution):
         try:
-            result = check(equation, error.solution, monitor.tol)
+            result = _measured(equation, error.solution, monitor)
         except (ConvergenceError, TypeError, ValueError):
             result = Checked(equation._zero(), float(not equation._homogeneous))
         error.solution = monitor.solution(result.X, result.residual)

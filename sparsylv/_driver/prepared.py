@@ -102,7 +102,7 @@ class Prepared:
 
     def _set_up(self) -> Solver | None:
         """Set up the first method that can be, for right-hand sides like the equation's own."""
-        self._first_success(self._equation._flat, only_setup=True)
+        self._first_success(self._flat(self._equation), only_setup=True)
         return next((attempt.solver for attempt in reversed(self._kept.values())), None)
 
     def _share_with(self, adjoint: "Prepared") -> None:
@@ -113,9 +113,9 @@ class Prepared:
 
     def _solve(self, equation: Equation | LinearEquation) -> Solution:
         """The solution, with the warning that is due."""
-        flat = equation._flat
+        flat = self._flat(equation)
         try:
-            outcome = self._outcome(equation)
+            outcome = self._outcome(equation, flat)
         except LinAlgError as error:
             if not flat._homogeneous or isinstance(error, SingularEquationError):
                 raise
@@ -125,11 +125,18 @@ class Prepared:
             warn(message)
         return outcome.solution
 
-    def _outcome(self, equation: Equation | LinearEquation) -> Outcome:
+    def _flat(self, equation: Equation | LinearEquation) -> Equation:
+        return equation._flat_for(self._options.linear_solver)
+
+    def _outcome(
+        self, equation: Equation | LinearEquation, flat: Equation | None = None
+    ) -> Outcome:
         """With X in the user's shapes; its residual may be above tol, at rounding level."""
+        flat = flat or self._flat(equation)
         try:
-            outcome = self._first_success(equation._flat)
+            outcome = self._first_success(flat)
         except ConvergenceError as error:
+            error.args = (f"{error}{flat._advice()}",)
             error.solution = replace(error.solution, X=equation._shaped(error.solution.X))
             raise
         solution = outcome.solution
@@ -146,6 +153,8 @@ class Prepared:
         gave_way: list[Failure] = []
         watch = partial(Monitor, tol, self._progress, self._callback, start, equation._ranks)
         with self._lock:
+            if self._named is None or self._named._direct or self._named._needs_separation:
+                equation._require_plausible()
             attempts, again = self._attempts(equation), False
             while attempts:
                 attempt, *attempts = attempts
@@ -222,7 +231,7 @@ class Prepared:
     def _run(
         self, attempt: Attempt, equation: Equation, monitor: Monitor, only_setup: bool
     ) -> Outcome:
-        if 0 in equation.shape and 0 in equation._rhs_shape:
+        if equation._is_empty:
             return Outcome(monitor.solution(equation._zero(), 0.0), attempt)
         options, key = replace(self._options, tol=monitor.tol), _key(attempt, equation)
         with monitor, blas_for(max(equation.shape)):

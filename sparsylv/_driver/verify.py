@@ -30,7 +30,14 @@ class Checked(NamedTuple):
 
 def check(equation: Equation, X: Any, tol: float, solver: Solver | None = None) -> Checked:
     """Bring a method's X into form and measure it. With its solver, also judge and refine it."""
-    X = _validated(equation, X)
+    result = _checked(equation, _validated(equation, X), tol, solver)
+    if result.residual > tol and (repaired := equation._repaired(result.X)) is not None:
+        other = _checked(equation, repaired, tol, None)
+        return result._replace(X=other.X, residual=other.residual)
+    return result
+
+
+def _checked(equation: Equation, X: Any, tol: float, solver: Solver | None) -> Checked:
     if not isinstance(equation._rhs, LowRank):
         return _full(equation, dense(X), tol, solver)
     if not isinstance(X, LowRank):

@@ -6,5 +6,6 @@ from .integral import integral
 from .linear import LinearEquation
 from .multi_term import MultiTerm
 from .sums import TermSum
-from .two_term import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester, TwoTerm
+from .two_pencils import TwoTerm
+from .two_term import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester
 from .vectors import unvec, vec

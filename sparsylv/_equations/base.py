@@ -31,7 +31,7 @@ class Equation(ABC):
         The type of X.
     """
 
-    _kind: ClassVar[str]
+    _kind: str
     _rhs_name: ClassVar[str] = "C"
     _keeps_hermitian: ClassVar[bool] = False  # whether a Hermitian rhs gives a Hermitian X
 
@@ -91,8 +91,21 @@ class Equation(ABC):
 
     @property
     def _flat(self) -> "Equation":
-        """The equation that methods see; only a `LinearEquation` has another than itself."""
+        """The equation that methods see, which is mostly this one."""
+        return self._flat_for("auto")
+
+    def _flat_for(self, linear_solver: Any) -> "Equation":
+        """The same, for a caller who knows how to solve with the coefficients."""
         return self
+
+    @property
+    def _seen_structure(self) -> Structure:
+        """That of `_flat`, without any work on the right-hand side."""
+        return self._structure
+
+    def _with_source(self, rhs: Any) -> Self:
+        """`_with_rhs` of `_flat`, for a right-hand side as the user would give it."""
+        return self._with_rhs(rhs)
 
     def _shaped(self, X: Any) -> Any:
         """An X of `_flat`, as the user gets it."""
@@ -140,6 +153,11 @@ class Equation(ABC):
         factors = (rhs.U, rhs.D, rhs.V) if isinstance(rhs, LowRank) else ()
         return not all(self._ranks.largest(bool(M.any())) for M in factors)
 
+    @property
+    def _is_empty(self) -> bool:
+        """Whether X = 0 is all that there is."""
+        return 0 in self.shape and 0 in self._rhs_shape
+
     def _zero(self) -> Any:
         """X = 0, in the form of the right-hand side."""
         if not isinstance(self._rhs, LowRank):
@@ -151,6 +169,18 @@ class Equation(ABC):
         """X with the type and the symmetry that a solution has; ConvergenceError if not finite."""
         conform = conforming_factors if isinstance(X, LowRank) else conforming_array
         return conform(X, self.dtype, self._hermitian, self._ranks)
+
+    def _repaired(self, X: Any) -> Any:
+        """X made to meet a side condition that it misses; None if there is none."""
+        return None
+
+    def _require_plausible(self) -> None:
+        """Raise if the pattern of the coefficients shows that there is no unique solution."""
+        return
+
+    def _advice(self) -> str:
+        """What to add to the message of a solve that has failed."""
+        return ""
 
     def _wrong_sign(self, X: Any) -> str | None:
         """The message for a solution that shows a slip in the sign of a coefficient."""
@@ -209,7 +239,7 @@ class Equation(ABC):
         ----------
         X : array_like, sparse or LowRank
         """
-        return self._residual(self._as_operand(X, "X", self.shape))
+        return self._flat._residual(self._as_operand(X, "X", self.shape))
 
     @abstractmethod
     def _formula(self) -> str: ...

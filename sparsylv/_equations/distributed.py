@@ -7,18 +7,19 @@ import numpy as np
 from .._base.inputs import Distributed, Matrix, as_square, is_petsc, require_finite
 from .._lowrank.factored import LowRank, from_factors
 from .._lowrank.tall import Space
+from .._lowrank.updated import base_of
 
 
 def as_pencil(A: Any, E: Any, names: str) -> tuple[Matrix, Matrix]:
     """Two square matrices of one size, of which the second may be None."""
-    if not (is_petsc(A) or is_petsc(E)):
+    if not any(is_petsc(M) or isinstance(M, Distributed) for M in (A, E)):
         A = as_square(A, names[0])
         return A, None if E is None else as_square(E, names[1], like=(names[0], A))
-    from .._lowrank.petsc_matrix import PetscMatrix
+    from .._lowrank.petsc_matrix import petsc_coefficient
 
-    A = PetscMatrix.of(A, names[0])
-    E = None if E is None else PetscMatrix.of(E, names[1])
-    if E is not None and not A.same_layout(E):
+    A = petsc_coefficient(A, names[0])
+    E = None if E is None else petsc_coefficient(E, names[1])
+    if E is not None and not base_of(A).same_layout(base_of(E)):
         raise ValueError(
             f"{names[1]} must have the size of {names[0]}, and be split over the ranks alike"
         )

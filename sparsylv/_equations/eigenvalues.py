@@ -16,8 +16,9 @@ from scipy.linalg import get_lapack_funcs
 
 from .._base.balancing import row_scales
 from .._base.inputs import Matrix
-from .._base.matrices import EPS, combine, common_type, dense, frobenius, noise
+from .._base.matrices import EPS, adjoint, combine, common_type, dense, frobenius, noise
 from .._lowrank.extended import Extended
+from .._lowrank.updated import Updated
 
 Map: TypeAlias = Callable[[np.ndarray], np.ndarray]
 # For z, the solves with A − zE and with its transpose; LinAlgError if that is singular.
@@ -106,6 +107,9 @@ def _quotient(A: Matrix, E: Matrix, x: np.ndarray, y: np.ndarray) -> tuple[compl
 
 
 def _shares(M: Matrix, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if isinstance(M, Updated):
+        down, across = y * M.U * (M.D @ adjoint(M.V) @ x).T, (y.T @ M.U @ M.D) * M.V.conj() * x
+        return np.concatenate([_shares(M.base, x, y), down.ravel(), across.ravel()])
     if not sp.issparse(M):
         return np.asarray((y * M * x.T).ravel())
     M = M.tocoo(copy=False)

@@ -12,6 +12,7 @@ from .._base.matrices import adjoint, dense, double
 from .._lowrank import LowRank
 from .expressions import Expression, Unknown
 from .linear_maps import CallableMap, ExpressionMap, LinearMap
+from .structure import Structure
 from .sums import TermSum
 from .terms import Term, Terms
 from .vectors import Shape, as_shapes, unvec
@@ -94,6 +95,13 @@ class LinearEquation:
     def C(self) -> Any:
         """The right-hand side: an ndarray, or a tuple of them."""
         return self._shaped_rhs(self._flat._rhs)
+
+    def _flat_for(self, linear_solver: Any) -> "Flat":
+        return self._flat
+
+    @property
+    def _seen_structure(self) -> Structure:
+        return self._flat._structure
 
     def _with_rhs(self, rhs: Any) -> Self:
         other = copy.copy(self)

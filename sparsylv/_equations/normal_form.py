@@ -8,6 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .._base.errors import (
+    PROJECT,
     ConvergenceError,
     SingularEquationError,
     UnstableError,
@@ -117,11 +118,13 @@ class TwoTerms(Terms):
 
     def unstable(self, value: complex, negated: bool = False) -> UnstableError:
         """The verdict that a verified eigenvalue allows; `negated` if all seem to be like it."""
-        quoted = number(complex(self.actual_ratio(0, value)))
+        value = complex(self.actual_ratio(0, value))
         place = "lies in the right half-plane"
         place = "puts its spectral radius above 1" if self.discrete else place
-        verdict = f"the pencil (A, E) is unstable: its eigenvalue {quoted} {place}"
-        return WrongSignError.after(verdict) if negated else UnstableError(verdict)
+        verdict = f"the pencil (A, E) is unstable: its eigenvalue {number(value)} {place}"
+        error = WrongSignError.after(verdict) if negated else UnstableError(verdict)
+        error._suspects = (value,)
+        return error
 
     def clash(self, first: complex, second: complex) -> SingularEquationError:
         """The error for an eigenvalue of each of the user's pencils that have no gap."""
@@ -129,8 +132,11 @@ class TwoTerms(Terms):
             names = "A and E" if np.isnan(first) else "B and F"
             cause = f"{names} share a null vector, so their pencil is singular"
         elif not self.discrete and np.isinf(first) and np.isinf(second):
-            names = "E is" if self.shared else "E and F are both"
-            cause = f"{names} singular, which pairs two infinite eigenvalues"
+            cause = "singular, which pairs two infinite eigenvalues"
+            if self.shared:
+                message = f"the equation has no unique solution: E is {cause}; {PROJECT}"
+                return SingularEquationError(message, (first, second))
+            cause = f"E and F are both {cause}"
         else:
             cause = (
                 f"the eigenvalue {number(first)} of A and the eigenvalue {number(second)} of "

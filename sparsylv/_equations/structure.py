@@ -1,6 +1,8 @@
 """What a method needs to know about an equation in order to bid for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,9 @@ from .._base.inputs import Distributed, Matrix
 from .._base.lazy import cached_property
 from .._base.matrices import diagonal_sign, is_graded, is_hermitian, storage, triangular_order
 from .._kernels.dissection import widest_level
+from .._lowrank.updated import Updated, base_of
+from .alignment import row_order
+from .second_order import Companion, companion
 
 
 class Side:
@@ -82,6 +87,44 @@ class Side:
             graph = graph + sp.csr_array((marks, matrix.indices, matrix.indptr), matrix.shape)
         return graph + graph.T
 
+    @property
+    def _base(self) -> "Side":
+        """The matrices without their low-rank updates."""
+        return self._bare if self._updated else self
+
+    @cached_property
+    def _bare(self) -> "Side":
+        return Side(tuple(map(base_of, self._matrices)), self.size)
+
+    @property
+    def _updated(self) -> int:
+        """The rank of those updates."""
+        return sum(min(M.D.shape) for M in self._given if isinstance(M, Updated))
+
+    @cached_property
+    def _companion(self) -> Companion | None:
+        pencil = self.storage == "sparse" and self.square and len(self._matrices) == 2
+        A, E = self._matrices[0], self._matrices[-1]
+        return companion(A, E, self.hermitian) if pencil and A is not None else None
+
+    @cached_property
+    def _realigned(self) -> "tuple[np.ndarray, Side] | None":
+        """Another order of the rows, and the side in it, if that makes the graph much thinner."""
+        if self.storage != "sparse" or len(self._given) < max(2, len(self._matrices)):
+            return None
+        if self.hermitian or np.any([M.diagonal() for M in self._given], axis=0).all():
+            return None
+        if self._graph.nnz < 1.2 * reduce(add, map(abs, self._given)).nnz + self.size:
+            return None
+        order = row_order(self._given[0], self._given[-1])
+        other = Side(tuple(M[order] for M in self._given), self.size)
+        other._realigned = None
+        return (order, other) if other._graph.nnz < self._graph.nnz else None
+
+    @property
+    def _aligned(self) -> "Side":
+        return self._realigned[1] if self._realigned else self
+
     @cached_property
     def _width(self) -> int:
         """About the size of a separator of the graph: 1, √n or n^⅔ for a mesh in 1, 2 or 3D."""
@@ -95,6 +138,10 @@ class Side:
         words.append("Hermitian" if self.hermitian else "not Hermitian")
         if self.generalized and len(self._matrices) == 2:
             words.append("definite pencil" if self.definite else "generalized")
+        if self._updated:
+            words[1] = f"{self._base.storage} plus rank {self._updated}"
+        if self._base._companion:
+            words.append("second order")
         return ", ".join(words)
 
 
@@ -106,7 +153,8 @@ class Structure:
     ----------
     kind : str
         "lyapunov", "sylvester", "discrete-lyapunov", "discrete-sylvester", "multi-term", or
-        "linear" for a `LinearEquation`, whose unknowns then form one column.
+        "linear" for a `LinearEquation`, whose unknowns then form one column. Built-in
+        methods also see the Lyapunov kinds with "-projected" added, for a singular E.
     shape : tuple of int
         The shape of X.
     equations : int
@@ -138,6 +186,7 @@ class Structure:
     semidefinite: bool
     memory: int
     distributed: bool
+    _remark: str = field(default="", repr=False)
 
     def __str__(self) -> str:
         rhs = "full" if self.rhs_rank is None else f"rank {self.rhs_rank}"
@@ -146,4 +195,5 @@ class Structure:
             sides = f"coefficients: {self.left}"
         else:
             sides = f"left coefficients: {self.left}\nright coefficients: {self.right}"
+        sides += f"\n{self._remark}" * bool(self._remark)
         return f"{sides}\nright-hand side: {rhs}\ntype: {self.dtype}"

@@ -15,12 +15,13 @@ from .._base.memory import require_memory
 from .._lowrank import LowRank
 from .._lowrank.either import dense_parts, factored, norm_parts, rescaled
 from .._lowrank.extended import Extended
-from .._lowrank.tall import multiply
+from .._lowrank.tall import mix, multiply
+from .._lowrank.updated import SMALL_OPERATOR, has_entries
 from .base import Equation
 from .compression import compress
 from .terms import Gap, Terms
 
-_SMALL_OPERATOR = 500  # rows, up to which its entries are worth finding
+_PROBES = 64
 
 
 class TermSum(Equation):
@@ -91,6 +92,16 @@ class TermSum(Equation):
             return self._defect(Extended.of(dense(X)))[2]
         return residual
 
+    def _sampled_residual(self, X: LowRank) -> float:
+        """That of factors, to some 15%, from its product with random probes."""
+        (Y, x), (C, c), (left, right) = X._normalised(), self._rhs._normalised(), self._spaces
+        probes, image = right.probe(_PROBES), 0 * C.U[:, :1]
+        for weight, L, R in self._terms.terms:
+            small = Y.D @ right.inner(multiply(R, Y.V), probes)
+            image = image + weight * multiply(L, mix(Y.U, small))
+        gap = scaled(image, x + self._terms.exponent - c) - self._sign * (C @ probes)
+        return left.norm(gap) / math.sqrt(_PROBES) / (C._norm() or 1.0)
+
     def _low_rank_gap(self, X: LowRank) -> tuple[Gap, int, int]:
         """That of X normalised, with the exponents of its residual and of its source."""
         (Y, x), (C, c) = X._normalised(), self._rhs._normalised()
@@ -101,8 +112,8 @@ class TermSum(Equation):
 
     @property
     def _has_entries(self) -> bool:
-        operators = (M for M in self._coefficients.values() if isinstance(M, LinearOperator))
-        small = all(max(M.shape) <= _SMALL_OPERATOR for M in operators)
+        operators = (M for M in self._coefficients.values() if not has_entries(M))
+        small = all(max(M.shape) <= SMALL_OPERATOR for M in operators)
         return small and self._kind != "linear" and not self._ranks.distributed
 
     def _defect(self, X: Any) -> tuple[np.ndarray, int, float]:
@@ -132,7 +143,7 @@ class TermSum(Equation):
 
     def _at_rounding_level(self, X: Any, residual: float) -> bool:
         growth, (size, c) = self._growth(X), norm_parts(self._rhs)
-        if storage(*self._coefficients.values()) != "operator":
+        if has_entries(*self._coefficients.values()):
             # Against the norm of a penalty row, any X would pass.
             by_entry, x = self._entrywise_size(X)
             growth = min(growth, 1e6 * _ratio(by_entry, x + self._terms.exponent, size, c))

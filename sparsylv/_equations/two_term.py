@@ -1,69 +1,50 @@
 """The Sylvester and Lyapunov equations, continuous and discrete."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._base.inputs import Matrix
-from .._base.matrices import common_type, storage
+from .._base.errors import PROJECT
+from .._base.inputs import Matrix, as_flag
 from .._lowrank import LowRank
 from .._lowrank.tall import multiply
 from .distributed import as_pencil
 from .eigenvalues import verified
-from .normal_form import TwoTerms
-from .penalties import dominance
-from .sums import TermSum, as_right_factor
+from .projected import Projected, splitting_of
+from .splitting import lacks_a_line
+from .structure import Structure
+from .two_pencils import TwoTerm
 
 _VERIFIED_UP_TO = 4000  # rows of a sparse matrix that is factored as a dense one
-
-
-class TwoTerm(TermSum):
-    """An equation between a left pencil (A, E) and a right pencil (Bᴴ, Fᴴ)."""
-
-    _terms: TwoTerms
-
-    def _set_coefficients(self, coefficients: dict[str, Matrix]) -> None:
-        left = right = coefficients["A"], coefficients["E"]
-        if not self._keeps_hermitian:
-            right = as_right_factor(coefficients["B"], "B"), as_right_factor(coefficients["F"], "F")
-        super()._set_coefficients(coefficients)
-        discrete = self._kind.startswith("discrete")
-        given = TwoTerms.between(left, right, discrete, -1.0 if discrete else 1.0).terms
-        terms = TwoTerms.of(given, common_type(*coefficients.values()))
-        self._terms = replace(terms, discrete=discrete)
-
-    def _blind_spot(self, residual: float, tol: float) -> str | None:
-        if storage(*self._coefficients.values()) == "operator":
-            return None
-        inflation = dominance(self._structure, self._rhs)
-        if not residual * inflation > max(1e-5, 100 * tol):
-            return None
-        return (
-            f"penalty rows dominate {self._rhs_name}, and make it {inflation:.0e} times the source "
-            "of the other rows, so the residual does not show that those are resolved. Eliminate "
-            "the penalised unknowns"
-        )
-
-    @property
-    def A(self) -> Matrix:
-        """The coefficient A, as an ndarray, a CSR array or a `LinearOperator`."""
-        return self._coefficients["A"]
-
-    @property
-    def E(self) -> Matrix:
-        """The coefficient E, or None for the identity."""
-        return self._coefficients["E"]
 
 
 class _OnePencil(TwoTerm):
     _rhs_name = "Q"
     _sign = -1
     _keeps_hermitian = True
+    _projected = False
 
-    def __init__(self, A: Any, Q: Any, *, E: Any = None) -> None:
+    def __init__(self, A: Any, Q: Any, *, E: Any = None, projected: bool = False) -> None:
         A, E = as_pencil(A, E, "AE")
+        self._projected = as_flag(projected, "projected") and E is not None
         super().__init__({"A": A, "E": E}, ((A.shape[0],) * 2,) * 2, Q)
+
+    def _flat_for(self, linear_solver: Any) -> TwoTerm:
+        split = self._projected and splitting_of(self, linear_solver)
+        return Projected(self)._with_source(self._rhs) if split else self
+
+    @property
+    def _seen_structure(self) -> Structure:
+        split = self._projected and splitting_of(self, "auto")
+        return (Projected(self) if split else self)._structure
+
+    def _advice(self) -> str:
+        lacking = not self._projected and lacks_a_line(self.E, self._spaces[0])
+        return f". E is singular; {PROJECT}" if lacking else ""
+
+    @property
+    def _source(self) -> str:
+        return "Pₗ Q Pₗᴴ = 0" if self._projected else "Q = 0"
 
     @property
     def Q(self) -> Any:
@@ -84,6 +65,9 @@ class Lyapunov(_OnePencil):
         A `LowRank` gives a `LowRank` X; pass ``LowRank(B)`` for Q = B Bᴴ.
     E : (n, n) array_like, sparse or LinearOperator, optional
         The identity by default.
+    projected : bool, optional
+        For a singular E: solve with Pₗ Q Pₗᴴ in place of Q, for the X = Pᵣ X Pᵣᴴ, where Pₗ and Pᵣ
+        project on the finite eigenvalues. For a regular E it changes nothing.
 
     Examples
     --------
@@ -92,6 +76,10 @@ class Lyapunov(_OnePencil):
     """
 
     _kind = "lyapunov"
+
+    def _require_plausible(self) -> None:
+        if self._advice():
+            raise self._terms.clash(np.inf, np.inf)
 
     def _wrong_sign(self, X: Any) -> str | None:
         """A negative Gramian, which on a large model an iteration would report."""
@@ -117,7 +105,7 @@ class Lyapunov(_OnePencil):
         return bool(diagonal.any() and (diagonal <= 0).all() and self._terms.looks_negated)
 
     def _formula(self) -> str:
-        return f"A X{self._shown('E', ' Eᴴ')} + {self._shown('E', 'E ')}X Aᴴ + Q = 0"
+        return f"A X{self._shown('E', ' Eᴴ')} + {self._shown('E', 'E ')}X Aᴴ + {self._source}"
 
 
 class DiscreteLyapunov(_OnePencil):
@@ -133,6 +121,9 @@ class DiscreteLyapunov(_OnePencil):
         A `LowRank` gives a `LowRank` X; pass ``LowRank(B)`` for Q = B Bᴴ.
     E : (n, n) array_like, sparse or LinearOperator, optional
         The identity by default.
+    projected : bool, optional
+        For a singular E: solve with Pₗ Q Pₗᴴ in place of Q, for the X = Pᵣ X Pᵣᴴ, where Pₗ and Pᵣ
+        project on the finite eigenvalues. For a regular E it changes nothing.
 
     Examples
     --------
@@ -143,7 +134,7 @@ class DiscreteLyapunov(_OnePencil):
     _kind = "discrete-lyapunov"
 
     def _formula(self) -> str:
-        return f"A X Aᴴ − {self._shown('E', 'E ')}X{self._shown('E', ' Eᴴ')} + Q = 0"
+        return f"A X Aᴴ − {self._shown('E', 'E ')}X{self._shown('E', ' Eᴴ')} + {self._source}"
 
 
 class _TwoPencils(TwoTerm):

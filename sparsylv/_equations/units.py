@@ -13,12 +13,13 @@ import scipy.sparse as sp
 
 from .._base.balancing import powers_of_two, sinkhorn, spread
 from .._base.inputs import Matrix, as_matrix
-from .._base.matrices import dense, in_precision, storage
+from .._base.matrices import dense, in_precision
 from .._lowrank import LowRank
+from .._lowrank.updated import Updated, has_entries
 from .base import Equation
 from .structure import Side
 from .terms import once_each
-from .two_term import TwoTerm
+from .two_pencils import TwoTerm
 
 _SWEEPS = 100
 _UNEVEN = 2.0**8  # scales that differ by less change too little to be worth a second solve
@@ -68,7 +69,7 @@ class Units:
 
 def can_change_units(equation: Equation) -> bool:
     """Whether it is an equation of two pencils whose entries are at hand."""
-    return isinstance(equation, TwoTerm) and storage(*equation._coefficients.values()) != "operator"
+    return isinstance(equation, TwoTerm) and has_entries(*equation._coefficients.values())
 
 
 def balanced_units(equation: Any) -> Units | None:
@@ -86,7 +87,7 @@ def balanced_units(equation: Any) -> Units | None:
 
 
 def _balance(side: Side) -> Scales:
-    A, E = side._matrices
+    A, E = side._base._matrices
     mass = sp.eye_array(side.size, format="csr") if E is None else abs(E)
     rows, columns = sinkhorn([abs(A), mass], _SWEEPS)
     if E is None:  # a similarity, which leaves the identity as it is
@@ -100,7 +101,7 @@ def _balance(side: Side) -> Scales:
 def _scaled_pencil(A: Matrix, E: Matrix, scales: Scales) -> tuple[Matrix, Matrix]:
     if E is None and (scales.rows * scales.columns != 1).any():
         E = sp.eye_array(A.shape[0], dtype=A.dtype, format="csr")
-        E = E if sp.issparse(A) else dense(E)
+        E = dense(E) if isinstance(A, np.ndarray) else E
     A, E = (None if M is None else as_matrix(_scaled(M, *scales), "a coefficient") for M in (A, E))
     return A, E
 
@@ -111,6 +112,10 @@ def _scaled(M: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
         U = in_precision(M.U * rows[:, None], M.dtype)
         same = M.V is M.U and np.array_equal(rows, columns)
         return M._like(U, M.D, U if same else in_precision(M.V * columns[:, None], M.dtype))
+    if isinstance(M, Updated):
+        return M.like(
+            _scaled(M.base, rows, columns), M.U * rows[:, None], M.D, M.V * columns[:, None]
+        )
     if sp.issparse(M):
         return in_precision(sp.diags_array(rows) @ M @ sp.diags_array(columns), M.dtype)
     return in_precision(M * rows[:, None] * columns, M.dtype)

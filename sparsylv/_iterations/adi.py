@@ -48,7 +48,7 @@ class Stepper:
             if self.cycle and len(distinct) >= self.cycle and not status.growing:
                 self.queue += distinct
             else:
-                models = state.models()
+                status.model, _ = models = state.models()
                 status.overhead += costs.PLAN(state.left.pencil.space.size, len(models[0].values))
                 if status.growing:
                     status.require_stable(models, self.planner.half_plane)
@@ -77,7 +77,8 @@ def iterate(
     state, inner = Iterate(pencils, rhs), status.tol
     tol = status.tol = min(status.tol, (status.depth or 1.0) * status.size)
     lossy = not status.depth
-    residual, spent = status.size, 0.0
+    residual = projected = status.size
+    spent = 0.0
     limit = column_limit(pencils, rhs)
     crowded = min(compress_at or COMPRESS_AT, limit)
 
@@ -91,13 +92,18 @@ def iterate(
     while residual > 0.5 * tol:
         status.require_progress()
         if state.columns + 2 * len(state.D) > crowded and state.cores:
+            before = state.columns
             X, moved = compressed(max(0.1 * tol - spent, 0.0) / 5)
             state.restart_from(X)
             spent += moved
             status.best = status.best or state.snapshot()
             if X.rank + 2 * len(state.D) > 0.8 * limit:
                 raise not_low_rank(X.rank)
-            crowded = min(max(crowded, 2 * X.rank), limit)
+            # Where next to nothing is gained, compression would only cost more each time.
+            crowded = min(max(crowded, 2 * X.rank), limit) if X.rank < 0.8 * before else limit
+        if residual < 1e-12 * projected or status.steps % 40 == 39:
+            state.project()
+            projected = residual
         exactness = inner_tolerance(inner, residual)
         exactness = exactness if lossy else min(exactness, 0.01 * math.sqrt(tol / residual))
         advance(state, status, residual, exactness)

@@ -90,7 +90,10 @@ class _Side:
     def model(self) -> Ritz:
         """The spectral content of the residual."""
         basis = [_sketch(block) for block in (*self.recent, self.W)]
-        return ritz(self.pencil, join(basis), basis[-1])
+        residual = basis[-1]
+        if self.pencil.constrained:  # W does not meet the constraints, as the blocks do
+            basis = basis[:-1] or [self.pencil.solve(MASS, residual)]
+        return ritz(self.pencil, join(basis), residual)
 
 
 def _sketch(block: np.ndarray) -> np.ndarray:
@@ -175,6 +178,12 @@ class Iterate:
     def restart_from(self, X: LowRank) -> None:
         """Replace the blocks by an equivalent X."""
         self.left.blocks, self.right.blocks, self.cores = [X.U], [X.V], [X.D]
+
+    def project(self) -> None:
+        """Rounding leaves a part of W at the infinite eigenvalues, which no step would shrink."""
+        for side in dict.fromkeys((self.left, self.right)):
+            if side.pencil.constrained:
+                side.W, side.ahead = side.pencil.project(side.W), None
 
     def models(self) -> tuple[Ritz, Ritz]:
         left = self.left.model()

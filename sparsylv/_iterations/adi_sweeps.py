@@ -29,7 +29,7 @@ class Sweeps:
         self.problem, self.real = problem, all(pencil.real for pencil in self.pencils)
         columns = columns or min(pencil.space.size for pencil in self.pencils)
         self.steps = problem.scheduled(reduction, columns, poles).schedule
-        if not problem.planner.intervals:
+        if not problem.planner.intervals or any(p.nearly_definite for p in self.pencils):
             with problem.stability.guard():
                 self.steps = self._adaptive_steps(reduction, columns, most)
 

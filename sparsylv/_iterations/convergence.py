@@ -1,7 +1,10 @@
 """Follows an iteration's residual: reports it, keeps the best iterate, and calls a halt."""
 
+import math
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from .._base import costs
 from .._base.errors import ConvergenceError, MaxiterError
@@ -12,7 +15,7 @@ from .poles.planner import Poles
 from .poles.ritz import Ritz
 from .stability import Stability
 
-_MAXITER = 2000
+_MAXITER, _LONGER = 2000, 3  # times as many steps, if the rate so far says that they will do
 _DIVERGED = 1e16
 
 
@@ -31,6 +34,7 @@ class Convergence:
         self._mark = 0, size  # the last step that made clear progress, and its residual
         self.depth = 0.0  # see `Options`
         self.overhead, self._before = 0.0, self._solves()  # nominal seconds, beside the solves
+        self.model: Ritz | None = None  # the latest of the left side's residual
         self._trials = 4  # of a Ritz value as an eigenvalue, each at the price of factorizations
 
     @property
@@ -60,11 +64,22 @@ class Convergence:
             self._trials -= 1
             self.stability.require_stable(models[0], half_plane)
 
+    def suspects(self) -> tuple[complex, ...]:
+        """The eigenvalues of the user's pencil at which most of the residual seems to be."""
+        if self.model is None:
+            return ()
+        transform, heaviest = self.stability.transform, np.argsort(-self.model.weights)[:4]
+        values = [transform.given_value(0, value) for value in self.model.values[heaviest]]
+        return tuple(transform.given.actual_ratio(0, np.array(values)).tolist())
+
     def require_progress(self) -> None:
         """Raise unless another step is allowed and could help."""
         stop_if_abandoned()
         if not self.latest < _DIVERGED * self.size:
             raise self.stability.diverged()
+        if self.steps == self.maxiter == _MAXITER and not self.options.maxiter:
+            gained, wanted = (math.log(self.size / r) for r in (self.least, self.tol))
+            self.maxiter *= _LONGER if _LONGER * gained > 1.3 * wanted else 1
         if self.steps >= self.maxiter:
             stopped = f"it stopped at maxiter = {self.maxiter}"
             if self.options.maxiter:

@@ -44,7 +44,7 @@ def sweep_estimate(structure: Structure, sweeps: float) -> float:
 
 
 def _adjusted(seconds: float, structure: Structure, adaptive: tuple[float, float]) -> float:
-    if not (structure.left.definite and structure.right.definite):
+    if not (structure.left._base.definite and structure.right._base.definite):
         seconds = adaptive[0] + adaptive[1] * seconds
     return seconds * (costs.COMPLEX_SPARSE if structure.dtype.kind == "c" else 1)
 

@@ -101,5 +101,6 @@ class Problem:
                 return run(self, rhs, convergence)._scaled(exponent) if rhs.rank else rhs
             except ConvergenceError as error:
                 convergence.finish()
+                error._suspects = error._suspects or convergence.suspects()
                 error.solution = convergence.best and convergence.best()._scaled(exponent)
                 raise

@@ -61,7 +61,8 @@ class ColumnSubstitution:
         blocks = map(slice, starts, [*starts[1:], len(T)])
         self.columns = [self._column(block) for block in blocks][::-1]
 
-        sign = 0 if large.storage == "operator" else np.prod([*map(diagonal_sign, large._matrices)])
+        base = large._base
+        sign = 0 if base.storage == "operator" else np.prod([*map(diagonal_sign, base._matrices)])
         definite = all(c.shift == MASS or sign * c.shift.real >= 0 for c in self.columns)
         work = Workload(len(self.columns), len(self.columns), 1, definite)
         with serial_blas():

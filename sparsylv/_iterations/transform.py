@@ -10,8 +10,10 @@ from .._base.blas import serial_blas
 from .._base.matrices import common_type, equal
 from .._equations import TwoTerm
 from .._equations.normal_form import TwoTerms
+from .._equations.projected import Projected
 from .._equations.terms import once_each
 from .._pencils.build import Workload, build_pencil
+from .._pencils.descriptor.finite import finite_pencil
 from .._pencils.eigenvalues import Verifier
 from .._pencils.linear_solvers import LinearSolvers
 from .._pencils.pencil import Pencil
@@ -24,7 +26,10 @@ def pencil_of(
     """The left (0) or right (1) pencil of the equation's normal form."""
     matrices = (equation._structure.left, equation._structure.right)[side]
     choice, exponents = LinearSolvers(linear_solver).choices[side], equation._terms.exponents(side)
-    return build_pencil(matrices, equation._spaces[side], choice, work, moebius, exponents)
+    options = equation._spaces[side], choice, work, moebius, exponents
+    if isinstance(equation, Projected):
+        return finite_pencil(matrices, equation._splitting, *options)
+    return build_pencil(matrices, *options)
 
 
 class Transform:
@@ -50,6 +55,8 @@ class Transform:
             right = left if same else pencil_of(equation, 1, linear_solver, work, self.moebius[1])
         self.pencils = left, right
         sides = equation._structure.left, equation._structure.right
+        if isinstance(equation, Projected):
+            sides = (equation._splitting.pinned(sides[0]),) * 2
         eps = float(np.finfo(common_type(*equation._coefficients.values())).eps)
         # The adjoint's verdicts rest on these too: it has the same eigenvalues, conjugated.
         self.verifiers = tuple(map(once_each(lambda side: Verifier(side, eps)), sides))

@@ -62,6 +62,7 @@ def _routine(library: str, real_name: str, complex_name: str | None = None) -> A
 
 gemm = _routine("blas", "gemm")
 herk = _routine("blas", "syrk", "herk")
+syrk = _routine("blas", "syrk")
 trsm = _routine("blas", "trsm")
 geqrt = _routine("lapack", "geqrt")
 getrf = _routine("lapack", "getrf")

@@ -8,6 +8,8 @@ leaves for its parent lives on a stack.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from . import lapack, narrow
 from .jit import Array, Pointer, at, helper, kernel
 from .lanes import WIDTH
@@ -36,6 +38,7 @@ def factor(
     by_column: tuple[Array, Array, Array],
     by_row: tuple[Array, Array, Array],
     cholesky: bool,
+    symmetric: bool,
     L: Array,
     U: Array,
     pivots: Array,
@@ -45,8 +48,8 @@ def factor(
     """Factor supernodes `begin` … `end` − 1; False on a zero or, for Cholesky, negative pivot.
 
     The matrix comes as (indptr, indices, data) twice. L and U start as zeros and `pivots` as
-    0 … n − 1. LU exchanges rows within a supernode only, and records them in `pivots`.
-    `scratch` is 2n + 1 `INTEGER`s.
+    0 … n − 1. LU exchanges rows within a supernode only, and records them in `pivots`. With
+    `symmetric`, Cholesky is L Lᵀ of a complex matrix. `scratch` is 2n + 1 `INTEGER`s.
     """
     n = len(fronts.order)
     place, local, info = at(scratch, 0), at(scratch, n), at(scratch, 2 * n)
@@ -97,7 +100,9 @@ def factor(
                             target[local[i]] += source[i * size]
             if stage:
                 break
-            if cholesky:
+            if symmetric:
+                _eliminate_symmetric(s, m, lower, update, info)
+            elif cholesky:
                 _eliminate_cholesky(s, m, lower, update, info)
             else:
                 _eliminate_lu(s, m, lower, upper, update, at(pivots, first), local, info)
@@ -124,12 +129,37 @@ def _eliminate_cholesky(s: int, m: int, lower: Pointer, update: Pointer, info: P
             scale = 1.0 / math.sqrt(pivot)
             for i in range(j * m + j, j * m + m):
                 lower[i] *= scale
-        narrow.outer_update(s, m, at(lower, s), at(lower, s), True, update)
+        narrow.outer_update(s, m, at(lower, s), at(lower, s), True, True, update)
         return
     lapack.potrf(LOWER, s, lower, m, info)
     if b and info[0] == 0:
         lapack.trsm(RIGHT, LOWER, ADJOINT, NON_UNIT, b, s, 1.0, lower, m, at(lower, s), m)
         lapack.herk(LOWER, PLAIN, b, s, -1.0, at(lower, s), m, 0.0, update, b)
+
+
+@helper
+def _eliminate_symmetric(s: int, m: int, lower: Pointer, update: Pointer, info: Pointer) -> None:
+    """LAPACK has no such routine without pivoting, so the columns go in narrow groups."""
+    b = m - s
+    for begin in range(0, s, narrow.COLUMNS):
+        group, width = at(lower, begin * m), min(narrow.COLUMNS, s - begin)
+        done, top = at(lower, begin), at(group, begin)
+        if begin:
+            lapack.gemm(
+                PLAIN, TRANSPOSE, m - begin, width, begin, -1.0, done, m, done, m, 1.0, top, m
+            )
+        for j in range(width):
+            narrow.reduce_column(group, m, j, begin + j, at(top, j), m, False)
+            info[0] = top[j * m + j] == 0
+            if info[0]:
+                return
+            scale = 1.0 / np.sqrt(top[j * m + j])
+            for i in range(j * m + j, j * m + m - begin):
+                top[i] *= scale
+    if _is_narrow(s, m):
+        narrow.outer_update(s, m, at(lower, s), at(lower, s), True, False, update)
+    elif b:
+        lapack.syrk(LOWER, PLAIN, b, s, -1.0, at(lower, s), m, 0.0, update, b)
 
 
 @helper
@@ -159,7 +189,7 @@ def _eliminate_lu(
             scale = 1.0 / lower[j * m + j]
             for i in range(j * m + s, j * m + m):
                 lower[i] *= scale
-        narrow.outer_update(s, m, below, beside, False, update)
+        narrow.outer_update(s, m, below, beside, False, False, update)
     elif b and info[0] == 0:
         lapack.trsm(RIGHT, UPPER, PLAIN, NON_UNIT, b, s, 1.0, lower, m, below, m)
         lapack.trsm(RIGHT, LOWER, TRANSPOSE, UNIT, b, s, 1.0, lower, m, beside, m)

@@ -28,19 +28,19 @@ def reduce_column(
 
 @helper
 def outer_update(
-    s: int, m: int, left: Pointer, right: Pointer, hermitian: bool, update: Pointer
+    s: int, m: int, left: Pointer, right: Pointer, half: bool, conjugate: bool, update: Pointer
 ) -> None:
-    """update ← −left rightᵀ, or at least the lower triangle of −left rightᴴ, for m − s rows."""
+    """update ← −left rightᵀ or −left rightᴴ, for m − s rows; with `half`, its lower triangle."""
     b = m - s
     for pair in range(0, b, 2):
         j = min(pair, b - 2)
-        for start in range(j if hermitian else 0, b, WIDTH):
+        for start in range(j if half else 0, b, WIDTH):
             i = min(start, b - WIDTH)
             x = y = zero(left)
             for k in range(0, s * m, m):
                 lane = load(left, k + i)
-                x = minus(x, _weight(right[k + j], hermitian), lane)
-                y = minus(y, _weight(right[k + j + 1], hermitian), lane)
+                x = minus(x, _weight(right[k + j], conjugate), lane)
+                y = minus(y, _weight(right[k + j + 1], conjugate), lane)
             store(update, j * b + i, x)
             store(update, (j + 1) * b + i, y)
 

@@ -9,6 +9,7 @@ from .._base.inputs import Matrix
 from .._base.matrices import EPS, adjoint, dense, double, scaled
 from .._base.threads import side_by_side
 from .._kernels.compensated import add_product
+from .updated import Updated
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Extended:
         """M @ self, where None is the identity. An operator is made dense."""
         if M is None:
             return self
+        if isinstance(M, Updated):
+            return self.after(M.base) + self.after(adjoint(M.V)).after(M.D).after(M.U)
         indptr, indices, data = _by_rows(M)
         kind = np.result_type(self.high, data)
         out = np.zeros((2, M.shape[0], self.high.shape[1]), kind)

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._base.inputs import as_array, as_tolerance, is_petsc, under_mpi
+from .._base.inputs import as_array, as_matrix, as_tolerance, is_petsc, under_mpi
 from .._base.matrices import (
     adjoint,
     common_type,
@@ -25,6 +25,7 @@ from .._base.matrices import (
 from .._base.memory import require_memory
 from .tall import Space, join, mix
 from .truncation import Directions, directions
+from .updated import updated
 
 
 class LowRank:
@@ -47,6 +48,8 @@ class LowRank:
     -----
     ``X @ M`` and ``M @ X`` give an ndarray if M is dense, and a `LowRank` if M is sparse, a
     `LinearOperator` or a `LowRank`. Scaling, sums and differences give a `LowRank`.
+    ``A + X`` and ``A - X``, for a sparse A or an operator, give a `LinearOperator` that keeps the
+    two apart, and that equations solve with by the Woodbury formula. For an array they give one.
     U and V may share memory with the arrays given.
 
     Examples
@@ -277,9 +280,13 @@ class LowRank:
     def __neg__(self) -> "LowRank":
         return self._like(self.U, -self.D, self.V)
 
-    def __add__(self, other: "LowRank") -> "LowRank":
-        if isinstance(other, np.ndarray):
-            raise TypeError("a LowRank adds to another LowRank only; for an array, use toarray()")
+    def __add__(self, other: Any) -> Any:
+        if is_petsc(other):
+            from .petsc_matrix import petsc_coefficient
+
+            return updated(petsc_coefficient(other, "the other matrix"), self.U, self.D, self.V)
+        if isinstance(other, np.ndarray | LinearOperator) or sp.issparse(other):
+            return updated(as_matrix(other, "the other matrix"), self.U, self.D, self.V)
         if not isinstance(other, LowRank):
             return NotImplemented
         if other.shape != self.shape:
@@ -289,8 +296,13 @@ class LowRank:
         total = self._like(U, scipy.linalg.block_diag(self.D, other.D), V)
         return total._in_precision(common_type(self, other))
 
-    def __sub__(self, other: "LowRank") -> "LowRank":
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
         return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
 
     def __repr__(self) -> str:
         return f"LowRank({self.shape[0]} × {self.shape[1]}, rank {self.rank}, {self.dtype})"

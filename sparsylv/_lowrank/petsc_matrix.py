@@ -15,6 +15,7 @@ from .._base.inputs import Distributed
 from .._base.lazy import cached_property
 from .._base.matrices import EPS, adjoint, diagonal_sign, frobenius, largest_entry, scaled
 from .mpi import RankSpace
+from .updated import Updated, updated
 
 SCALAR = np.dtype(PETSc.ScalarType)
 _WITH_ENTRIES = ("baij", "dense", "sell", "diagonal")  # ends of the names of types
@@ -85,7 +86,9 @@ class PetscMatrix(Distributed):
         turned.conjugate()
         return self._like(turned)
 
-    def combined(self, a: complex, b: complex, other: Any) -> "PetscMatrix":
+    def combined(self, a: complex, b: complex, other: Any) -> Any:
+        if isinstance(other, Updated):
+            return other.combined(b, a, self)
         if not (self.assembled and (other is None or other.assembled)):
             return self._like(
                 _Sum(a, self.mat, b, None if other is None else other.mat).shell(), other
@@ -104,7 +107,7 @@ class PetscMatrix(Distributed):
                 self._alike |= {other} if len(counts) == 1 else set()
         return self._like(total, other)
 
-    def __mul__(self, scalar: Any) -> "PetscMatrix":
+    def __mul__(self, scalar: Any) -> Any:
         return self.combined(scalar, 0, None)
 
     @cached_property
@@ -137,6 +140,20 @@ class PetscMatrix(Distributed):
         if MPI.Comm.Compare(self.space.comm, other.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             return False
         return np.array_equal(self.mat.getOwnershipRanges(), other.mat.getOwnershipRanges())
+
+
+def petsc_coefficient(value: Any, name: str) -> Any:
+    """A `PetscMatrix`; for the type LRC, which is A + U diag(c) Vᴴ, an update of one."""
+    if isinstance(value, Distributed):
+        return value
+    if not (isinstance(value, PETSc.Mat) and value and value.getType() == "lrc"):
+        return PetscMatrix.of(value, name)
+    base, left, weights, right = value.getLRCMats()
+    if not base:
+        return PetscMatrix.of(value, name)
+    U, V = (np.array(M.getDenseArray(readonly=True)) for M in (left, right or left))
+    D = np.diag(weights.array_r) if weights else np.eye(U.shape[1])
+    return updated(petsc_coefficient(base, name), U, D, V)
 
 
 def _is_aij(mat: Any) -> bool:

@@ -1,5 +1,6 @@
 """Tall blocks: products with them, and their reduction to small matrices."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.inputs import Distributed, Matrix
-from .._base.matrices import adjoint, common_type, double, noise
+from .._base.matrices import adjoint, common_type, double, frobenius, noise
 from .._base.memory import memory
 from .._base.threads import side_by_side
 from . import rows as _rows
@@ -160,6 +161,10 @@ class Space:
 
         work = len(left) * left.shape[1] * (right.shape[1] + 8) / 8
         return self.total(np.sum(_over_rows(len(left), work, task), axis=0))
+
+    def norm(self, block: np.ndarray) -> float:
+        """‖block‖_F, for a block of moderate size."""
+        return math.sqrt(self.total(np.asarray(frobenius(block) ** 2)))
 
     def gram(self, *products: Product) -> np.ndarray:
         """Sᴴ S, where S is the products side by side."""

@@ -51,6 +51,11 @@ class Factor:
         """M⁻ᵀ block. Only factorizations offer this."""
         raise NotImplementedError
 
+    def apply_transposed(self, block: np.ndarray) -> np.ndarray:
+        """`solve_transposed` for a block of any type."""
+        block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
+        return np.ascontiguousarray(self.solve_transposed(block.view(self.dtype))).view(block.dtype)
+
     def is_singular(self) -> bool:
         """Whether M is singular to working precision, however its rows and columns are scaled.
 

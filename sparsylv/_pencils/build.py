@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import costs
 from .._base.inputs import Distributed
-from .._base.matrices import combine, diagonal_sign
+from .._base.matrices import combine, common_type, diagonal_sign
 from .._base.memory import memory
 from .._equations.structure import Side
 from .._lowrank.tall import Space
@@ -16,9 +16,12 @@ from .backend import Backend
 from .backends.amg import AMG, TYPICAL_STEPS, AMGBackend
 from .backends.direct import Direct, DirectBackend
 from .backends.iterative import OperatorBackend
+from .backends.quadratic import QuadraticBackend
 from .backends.supplied import SuppliedBackend
+from .backends.woodbury import WoodburyBackend
 from .estimates import Costs, Fill, iterative_costs
 from .pencil import Pencil, RegularPencil
+from .transposed import AdjointBackend
 
 _GOOD_MULTIGRID = 14  # steps for eight digits
 
@@ -34,6 +37,9 @@ class Workload:
 
     def seconds(self, each: Costs) -> float:
         return self.factorizations * each.factor + self.solves * each.solve(self.columns)
+
+
+_USUAL = Workload()
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ class KSP:
 
 def predicted_seconds(side: Side, work: Workload) -> tuple[float, float]:
     """Guesses for the direct back end and for the iterative one, before anything is set up."""
+    side = side._base
     if side.storage == "operator":
         return math.inf, work.seconds(iterative_costs(side, 0.0, math.sqrt(side.size)))
     each = Fill.predicted(side).costs(side.definite)
@@ -69,24 +76,38 @@ def predicted_seconds(side: Side, work: Workload) -> tuple[float, float]:
     return direct if fits else math.inf, multigrid
 
 
+def _direct(side: Side, options: Direct) -> Backend:
+    if (form := side._companion) is None:
+        return DirectBackend(side, options)
+    backend = QuadraticBackend(form, options)
+    if backend.N is None:
+        return DirectBackend(side, options)
+    return (
+        AdjointBackend(backend, common_type(form.A, form.E).kind == "f") if form.turned else backend
+    )
+
+
 def _automatic(side: Side, work: Workload) -> Backend:
     """Multigrid where it should be faster, provided that a trial solve bears that out."""
     if side.storage == "operator":
         return OperatorBackend(side)
     direct, multigrid = predicted_seconds(side, work)
     if multigrid >= direct:
-        return DirectBackend(side, Direct())
+        return _direct(side, Direct())
     backend = AMGBackend(side, AMG())
     affordable = int(_GOOD_MULTIGRID * min(1.5 * direct / multigrid, 15))
     if backend.steps_for_a_probe(affordable) <= affordable:
         return backend
     try:
-        return DirectBackend(side, Direct())
+        return _direct(side, Direct())
     except MemoryError:
         return backend
 
 
-def _backend(side: Side, choice: Any, weights: np.ndarray, work: Workload) -> Backend:
+def backend_of(side: Side, choice: Any, weights: Any = None, work: Workload = _USUAL) -> Backend:
+    """The back end for one side's `linear_solver`; see `SuppliedBackend` for the weights."""
+    if side._updated:
+        return WoodburyBackend(side, backend_of(side._base, choice, weights, work))
     by_petsc = isinstance(choice, KSP) or choice == "petsc"
     if isinstance(side._matrices[0], Distributed):
         if not (by_petsc or choice == "auto"):
@@ -101,10 +122,18 @@ def _backend(side: Side, choice: Any, weights: np.ndarray, work: Workload) -> Ba
             return _automatic(side, work)
         choice = Direct() if choice == "direct" else AMG()
     if isinstance(choice, Direct):
-        return DirectBackend(side, choice)
+        return _direct(side, choice)
     if isinstance(choice, AMG):
         return AMGBackend(side, choice)
     return SuppliedBackend(side, choice, weights)
+
+
+def transformed(side: Side, moebius: np.ndarray) -> Side:
+    """The two sums of a side's matrices, with the weights in each row of `moebius`."""
+    A, E = side._matrices
+    if moebius[0, 1] or moebius[1, 0]:
+        return side._like(tuple(combine(a, A, e, E) for a, e in moebius.tolist()))
+    return side if moebius[0, 0] == 1 else side._like((A * moebius[0, 0], E))
 
 
 def build_pencil(
@@ -114,10 +143,6 @@ def build_pencil(
 
     A solver of the user's knows the matrices as they were before 2^`exponents` was taken out.
     """
-    (A, E), moebius = side._matrices, np.eye(2) if moebius is None else moebius
-    if moebius[0, 1] or moebius[1, 0]:
-        side = side._like(tuple(combine(a, A, e, E) for a, e in moebius.tolist()))
-    elif moebius[0, 0] != 1:
-        side = side._like((A * moebius[0, 0], E))
-    weights = np.ldexp(moebius, -np.array(exponents))
-    return RegularPencil(side, space, _backend(side, choice, weights, work))
+    moebius = np.eye(2) if moebius is None else moebius
+    side, weights = transformed(side, moebius), np.ldexp(moebius, -np.array(exponents))
+    return RegularPencil(side, space, backend_of(side, choice, weights, work))

@@ -2,8 +2,6 @@
 
 import math
 from contextlib import suppress
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,11 +10,11 @@ from .._base.matrices import dense, norm_bound
 from .._base.memory import memory
 from .._equations.eigenvalues import Eigenvalue, Map, verified
 from .._equations.structure import Side
-from .backend import MASS
-from .backends.direct import Direct, DirectBackend
+from .._lowrank.updated import SMALL_OPERATOR
+from .backend import MASS, Backend
+from .build import backend_of
 from .estimates import Fill
 
-_SMALL_OPERATOR = 500
 _PATIENCE = 20.0  # nominal seconds for a factorization
 
 
@@ -24,21 +22,25 @@ class Verifier:
     """Checks guesses against the entries of one side, with factorizations of its own."""
 
     def __init__(self, side: Side, eps: float) -> None:
-        if side.storage == "operator" and side.size <= _SMALL_OPERATOR and not side._distributed:
+        if (
+            side._base.storage == "operator"
+            and side.size <= SMALL_OPERATOR
+            and not side._distributed
+        ):
             side = side._like(tuple(map(dense, side._matrices)))
         self.side, self.eps = side, eps
 
     @cached_property
     def possible(self) -> bool:
         """Whether there are entries, and a factorization is within reach."""
-        if self.side.storage == "operator":
+        if self.side._base.storage == "operator":
             return False
         each = Fill.predicted(self.side).costs(hermitian=False)
         return each.factor < _PATIENCE and each.memory < memory() / 8
 
     @cached_property
-    def _backend(self) -> DirectBackend:
-        return DirectBackend(self.side, Direct())
+    def _backend(self) -> Backend:
+        return backend_of(self.side, "direct")
 
     def near(self, guess: complex) -> Eigenvalue | None:
         """An eigenvalue; for an infinite guess, the reciprocal of one."""
@@ -47,7 +49,7 @@ class Verifier:
 
         def invert(z: complex) -> tuple[Map, Map]:
             factor = self._backend.factor((-1 / z if z else MASS) if flipped else -z)
-            return factor.apply_inverse, partial(_transposed, factor)
+            return factor.apply_inverse, factor.apply_transposed
 
         with suppress(MemoryError):
             if self.possible:
@@ -66,9 +68,3 @@ class Verifier:
         gap = found.value - (0.0 if flipped else value)
         close = math.sqrt(self.eps) * (top / (bottom or 1.0) + 100 * abs(found.value))
         return abs(gap) <= min(found.reach(gap) + slack, close)
-
-
-def _transposed(factor: Any, block: np.ndarray) -> np.ndarray:
-    if block.dtype.kind == "c" != factor.dtype.kind:
-        return _transposed(factor, block.real) + 1j * _transposed(factor, block.imag)
-    return np.asarray(factor.solve_transposed(np.ascontiguousarray(block, factor.dtype)))

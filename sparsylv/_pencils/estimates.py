@@ -40,7 +40,7 @@ class Fill:
     @classmethod
     def predicted(cls, side: Side) -> "Fill":
         """A guess from the width of the graph, mostly within a factor of three on meshes."""
-        n = side.size
+        side, n = side._base._aligned, side.size
         if side.storage != "sparse" or n <= 100:  # too small to be worth a look at the graph
             return cls(n, n * n / 2, n**3 / 3)
         width, degree = float(side._width), side._graph.nnz / max(n, 1)

@@ -23,6 +23,8 @@ class Pencil(Protocol):
     E: Matrix
     real: bool
     hermitian: bool
+    nearly_definite: bool  # Hermitian and definite, but for updates or constraints
+    constrained: bool = False  # whether `project` does anything
     space: Space
     factors: FactorStore
 
@@ -47,6 +49,7 @@ class RegularPencil(Pencil):
     def __init__(self, side: Side, space: Space, backend: Backend) -> None:
         self.A, self.E = side._matrices
         self.hermitian, self.space = side.hermitian, space
+        self.nearly_definite = bool(side._updated) and side._base.definite
         self.real = common_type(self.A, self.E).kind == "f"
         self.factors = FactorStore(backend, self.real)
 

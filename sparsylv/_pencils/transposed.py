@@ -10,6 +10,12 @@ class _AdjointFactor(Factor):
         self.factor, self.real = factor, real
         self.dtype, self.definite = factor.dtype, factor.definite
 
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        return self.factor.solve(block) if self.real else self.factor.solve(block.conj()).conj()
+
+    def is_singular(self) -> bool:
+        return self.factor.is_singular()
+
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
         if self.real:  # Aᴴ + σEᴴ is then the transpose of A + σE
             return self.factor.solve_transposed(block)
@@ -18,6 +24,8 @@ class _AdjointFactor(Factor):
 
 class AdjointBackend(Backend):
     """Its factors are views of the original's."""
+
+    transposable = True
 
     def __init__(self, original: Backend, real: bool) -> None:
         self.original, self.real, self.concurrent = original, real, original.concurrent

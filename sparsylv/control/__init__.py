@@ -2,24 +2,34 @@
 
     E ẋ = A x + B u,  y = C x + D u,    or, with ``discrete=True``,    E x⁺ = A x + B u.
 
-A and E are n × n, and may be large and sparse; B is n × inputs and C outputs × n. Further keyword
-arguments, such as `tol`, go to `sparsylv.solve`. An `AccuracyWarning` says when the Gramians do
-not resolve the response from B to C.
+A and E are n × n, and may be large and sparse, and E may be singular; B is n × inputs and C
+outputs × n. Further keyword arguments, such as `tol`, go to `sparsylv.solve`. An `AccuracyWarning`
+says when the Gramians do not resolve the response from B to C.
 """
 
-from dataclasses import dataclass
+import math
 from typing import Any
 
 import numpy as np
 
-from .._base.inputs import as_array, as_count, as_tolerance
+from .._base.inputs import as_count, as_flag, as_tolerance
 from .._base.matrices import frobenius
 from .._lowrank import LowRank
 from ._cross_check import warn_if_unresolved
+from ._reduced import ReducedModel, assembled
+from ._second_order import first_order
 from ._system import System
 from ._truncation import Balancing, truncated
+from ._unstable import keeping_unstable, naming_unstable
 
-__all__ = ["ReducedModel", "balanced_truncation", "gramians", "h2_norm", "hankel_singular_values"]
+__all__ = [
+    "ReducedModel",
+    "balanced_truncation",
+    "first_order",
+    "gramians",
+    "h2_norm",
+    "hankel_singular_values",
+]
 
 
 def gramians(
@@ -27,7 +37,8 @@ def gramians(
 ) -> tuple[LowRank, LowRank]:
     """A P Eᴴ + E P Aᴴ + B Bᴴ = 0 and Aᴴ Q E + Eᴴ Q A + Cᴴ C = 0, or their discrete forms.
 
-    One set of factorizations serves both.
+    One set of factorizations serves both. For a singular E they are projected on the finite
+    eigenvalues, as by ``Lyapunov(..., projected=True)``.
 
     Returns
     -------
@@ -40,7 +51,8 @@ def gramians(
         If the system is unstable.
     """
     system = System(A, B, C, E, discrete, options)
-    P, Q, _ = system.gramians(system.dual(system.C), np.inf)
+    with naming_unstable(system):
+        P, Q, _ = system.gramians(system.dual(system.outputs), np.inf)
     system.solves.warn()
     return P, Q
 
@@ -57,7 +69,8 @@ def hankel_singular_values(
     """
     system = System(A, B, C, E, discrete, options)
     system.start_at(1.4)
-    found = system.gramians(system.dual(system.C), 100 * system.solves.tol)
+    with naming_unstable(system):
+        found = system.gramians(system.dual(system.outputs), 100 * system.solves.tol)
     warn_if_unresolved(found, system.solves)
     return Balancing(system, found).values
 
@@ -65,43 +78,17 @@ def hankel_singular_values(
 def h2_norm(
     A: Any, B: Any, C: Any, *, D: Any = None, E: Any = None, discrete: bool = False, **options: Any
 ) -> float:
-    """‖G‖₂ = √tr(C P Cᴴ + D Dᴴ); infinite for a continuous system with D ≠ 0."""
-    system = System(A, B, C, E, discrete, options)
-    shape = len(system.C), system.B.shape[1]
-    D = np.zeros(shape) if D is None else np.atleast_2d(as_array(D, "D"))
-    if D.any() and D.shape != shape:
-        raise ValueError(f"D has shape {D.shape}, but B and C call for {shape}")
-    size = frobenius(system.C @ system.controllability().factor())
-    return float(np.hypot(size, frobenius(D))) if discrete or not D.any() else np.inf
+    """‖G‖₂ = √tr(C P Cᴴ + D Dᴴ); infinite for a continuous system whose G(∞) is not zero.
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ReducedModel:
-    """ż = A z + B u, y = C z + D u, with x ≈ V z. Its E is the identity, and D is unchanged.
-
-    Attributes
-    ----------
-    A, B, C : ndarray
-    V, W : ndarray
-        The bases, with Wᴴ E V = I; the matrices above are Wᴴ A V, Wᴴ B and C V.
-    hankel_singular_values : ndarray
-        Those of the full system.
-    error_bound : float
-        On the H∞ norm of the error: twice the sum of those that were dropped, plus an estimate of
-        what the Gramians' own errors add. It has been checked at a few frequencies.
+    What the algebraic equations of a singular E pass through counts towards D.
     """
-
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    V: np.ndarray
-    W: np.ndarray
-    hankel_singular_values: np.ndarray
-    error_bound: float
-
-    def __repr__(self) -> str:
-        order = f"order {len(self.A)} of {len(self.V):,}"
-        return f"ReducedModel({order}, error bound {self.error_bound:.2e})"
+    system = System(A, B, C, E, discrete, options, D)
+    with naming_unstable(system):
+        size = frobenius(system.outputs @ system.controllability().factor())
+    constant, *higher = system.polynomial
+    constant = (constant + system.D) * (abs(constant + system.D) > 1e-11 * abs(constant))
+    rest = [frobenius(M) for M in (constant, *higher)]
+    return math.hypot(size, *rest) if discrete or not any(rest) else math.inf
 
 
 def balanced_truncation(
@@ -113,6 +100,9 @@ def balanced_truncation(
     order: int | None = None,
     max_error: float | None = None,
     discrete: bool = False,
+    D: Any = None,
+    keep_unstable: bool = False,
+    match_dc: bool = False,
     **options: Any,
 ) -> ReducedModel:
     """‖G − Gᵣ‖∞ ≤ 2 (σᵣ₊₁ + σᵣ₊₂ + …): a reduced model by the square-root method.
@@ -120,9 +110,15 @@ def balanced_truncation(
     Parameters
     ----------
     order : int, optional
-        The number of states to keep.
+        The number of states to keep, unstable ones included. An improper part adds its own.
     max_error : float, optional
         Or else, the error bound to stay within, with as few states as can be.
+    D : (outputs, inputs) array_like, optional
+        The feedthrough. The model's also holds what algebraic equations pass through.
+    keep_unstable : bool, optional
+        Keep the modes that are unstable or on the edge of stability exactly, and truncate the rest.
+    match_dc : bool, optional
+        Be exact at frequency 0, in place of at infinity, by singular perturbation. The bound holds.
 
     Raises
     ------
@@ -134,6 +130,11 @@ def balanced_truncation(
     AccuracyWarning
         If `max_error` is below what rounding, or a `tol` above the default, allows.
 
+    References
+    ----------
+    Moore, IEEE Trans. Automat. Control 26 (1981); for a singular E, Stykel, Math. Control Signals
+    Systems 16 (2004); for `match_dc`, Liu and Anderson, Internat. J. Control 50 (1989).
+
     Examples
     --------
     >>> import sparsylv as sv
@@ -143,9 +144,11 @@ def balanced_truncation(
     """
     if (order is None) == (max_error is None):
         raise ValueError("give either order or max_error" + ", not both" * (order is not None))
-    if "D" in options:
-        raise TypeError("balanced_truncation takes no D: the reduced model has that of the system")
     order = None if order is None else as_count(order, "order", least=0)
     max_error = None if max_error is None else as_tolerance(max_error, "max_error")
-    model, V, W, values, bound = truncated(System(A, B, C, E, discrete, options), order, max_error)
-    return ReducedModel(*model, V, W, values, bound)
+    keep_unstable, match_dc = as_flag(keep_unstable, "keep_unstable"), as_flag(match_dc, "match_dc")
+    system = System(A, B, C, E, discrete, options, D)
+    if keep_unstable:
+        return assembled(system, keeping_unstable(system, order, max_error, match_dc))
+    with naming_unstable(system):
+        return assembled(system, truncated(system, order, max_error, match_dc))

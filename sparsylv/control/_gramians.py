@@ -1,6 +1,6 @@
 """A Lyapunov equation and its dual, solved from one set of factorizations."""
 
-from typing import Any
+from typing import Any, cast
 
 from numpy.linalg import LinAlgError
 
@@ -11,7 +11,9 @@ from .._base.threads import side_by_side
 from .._driver.outcome import Outcome
 from .._driver.prepared import ForFactor, Prepared
 from .._equations import TwoTerm
+from .._equations.splitting import lacks_a_line
 from .._lowrank import LowRank
+from .._lowrank.updated import SMALL_OPERATOR, has_entries
 from .._pencils.linear_solvers import LinearSolvers
 
 _OPTIONS = ("method", "tol", "maxiter", "linear_solver", "progress", "callback")
@@ -83,10 +85,18 @@ class Solves:
                 return None
 
         # Nothing says that the user's operators, solvers and callbacks may run on two threads.
-        foreign = primal._structure.left.storage == "operator" or self.linear_solvers.supplied
+        foreign = primal._structure.left._base.storage == "operator" or self.linear_solvers.supplied
         foreign = foreign or any(self.options.get(name) for name in _SILENT)
         done = [] if solver and solver.concurrent and not foreign else [solve(first)]
         first._share_with(second)
         P, Q = done + side_by_side(solve, [first, second][len(done) :])
         assert P is not None
         return P, Q
+
+
+def finite_part(given: TwoTerm, solves: Solves) -> TwoTerm:
+    """What methods see of a projected equation. A large operator E needs a row of zeros."""
+    large = given.shape[0] > SMALL_OPERATOR and not has_entries(given.A, given.E)
+    if large and not lacks_a_line(given.E, given._spaces[0]):
+        given._facts["splitting"] = None
+    return cast(TwoTerm, given._flat_for(solves.options.get("linear_solver", "auto")))

@@ -1,44 +1,62 @@
 """Samples of a system's own response, against which a reduced model is checked."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._base.blas import serial_blas
-from .._base.matrices import double, frobenius, scaled
+from .._base.matrices import EPS, double, frobenius, scaled
+from .._equations import TwoTerm
 from .._iterations.transform import pencil_of
 from .._lowrank.extended import Extended
 from .._lowrank.tall import multiply
 from .._pencils.build import Workload
+from ._model import Model
 from ._system import System
 
 _LEAST, _MOST = 3, 300  # samples
 _GRID = 60
+_SHARP = 1e-5  # a damping ratio
 
 
-class Model(NamedTuple):
-    """A small system, with E = I."""
+class Resolvent:
+    """(sE − A)⁻¹, with refinement."""
 
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
+    def __init__(self, equation: TwoTerm, linear_solver: Any, work: Workload) -> None:
+        self.equation, self.pencil = equation, pencil_of(equation, 0, linear_solver, work)
 
-    def at(self, point: complex) -> np.ndarray:
-        return np.asarray(self.C @ np.linalg.solve(point * np.eye(len(self.A)) - self.A, self.B))
+    def __call__(self, point: complex, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its product with B, and what the refinement changed in that."""
+        pencil, (a, e) = self.pencil, self.equation._terms.exponents(0)
+        shift = -complex(scaled(np.complex128(point), e - a))
+        weight = shift if shift.imag else shift.real
+        factor = pencil.factors.new_factor(weight)
+        x = factor.apply_inverse(double(B), 1e-9)
+        change = 0 * x
+        for _ in range(3):
+            step = factor.apply_inverse(self._defect(weight, x, B), 1e-5)
+            x, change = x - step, change + step
+            if pencil.space.norm(step) <= 1e-6 * pencil.space.norm(x):
+                break
+        return scaled(-x, -a), scaled(change, -a)
 
-    def roughly_at(self, points: np.ndarray) -> np.ndarray:
-        """The same through the eigenvectors, for many points."""
-        poles, vectors = np.linalg.eig(self.A)
-        left = (self.C @ vectors)[None, :8] / (points[:, None, None] - poles)
-        return np.asarray(left @ np.linalg.lstsq(vectors, self.B[:, :8])[0])
+    def _defect(self, shift: complex, x: np.ndarray, B: np.ndarray) -> np.ndarray:
+        A, E = self.pencil.A, self.pencil.E
+        if not self.equation._has_entries:
+            return np.asarray(multiply(A, x) + shift * multiply(E, x) - B)
+        image = Extended.of(x).after(E).times(shift) + Extended.of(x).after(A)
+        return (image + Extended.of(-B)).high
 
 
 class Response:
     """G(s) = C (sE − A)⁻¹ B at points of the stable region's edge, or beyond it.
 
-    `noise` is the most that rounding has changed a plain solve's sample by.
+    The samples are of the system as it was given, less the parts that a reduced model keeps.
+
+    `noise` is the most that rounding has changed a plain solve's sample by, except on a peak
+    so sharp that no grid of frequencies would hit it.
     """
 
     def __init__(self, system: System) -> None:
@@ -47,7 +65,8 @@ class Response:
         work = Workload(_LEAST, 2 * _LEAST, system.B.shape[1])
         choice = system.solves.options.get("linear_solver", "auto")
         with serial_blas():
-            self.pencil = pencil_of(system.primal, 0, choice, work)
+            self.resolvent = Resolvent(system.whole, choice, work)
+        self.pencil = self.resolvent.pencil
 
     def error_of(self, model: Model) -> float:
         """The largest error at the samples so far."""
@@ -58,11 +77,13 @@ class Response:
         """Add frequency 0, and then those at which the model is most in doubt, for so long."""
         store, columns = self.pencil.factors, self.system.B.shape[1]
         each = store.factor_cost(1j) + 3 * store.solve_cost(1j, columns) + 1e-3
+        poles = np.linalg.eigvals(model.A)
         with serial_blas(), np.errstate(all="ignore"):
             for point in self._points(model, better)[: int(np.clip(seconds / each, _LEAST, _MOST))]:
                 with suppress(LinAlgError):
                     if point not in self.samples:
-                        self.samples[point] = self._at(point)
+                        width = _SHARP * abs(point - self.system.discrete)
+                        self.samples[point] = self._at(point, (abs(poles - point) < width).any())
 
     def _points(self, model: Model, better: Model) -> list[complex]:
         discrete = self.system.discrete
@@ -83,21 +104,18 @@ class Response:
         # The golden ratio spreads any first few of the others over the whole range.
         spread = np.argsort((np.arange(len(s)) + 1) * 0.6180339887 % 1)
         order = dict.fromkeys([int(np.argmax(np.nan_to_num(gaps))), *spread.tolist()])
-        return [complex(discrete), *points[list(order)].tolist()]
+        points = np.append(complex(discrete), points[list(order)])
+        # Beside a pole that is kept, its rounding errors would be all that is seen.
+        apart = abs(points[:, None] - np.linalg.eigvals(self.system.unstable.A))
+        return list(points[(apart > 0.1 * grid[0]).all(axis=1)].tolist())
 
-    def _at(self, point: complex) -> np.ndarray:
-        system, pencil = self.system, self.pencil
-        a, e = system.primal._terms.exponents(0)
-        shift = -complex(scaled(np.complex128(point), e - a))
-        weight = shift if shift.imag else shift.real
-        factor = pencil.factors.new_factor(weight)
-        x = factor.apply_inverse(double(system.B), 1e-9)
-        if system.primal._has_entries:
-            image = Extended.of(x).after(pencil.E).times(weight) + Extended.of(x).after(pencil.A)
-            rest = (image + Extended.of(-system.B)).high
-        else:
-            rest = multiply(pencil.A, x) + weight * pencil.mass(x) - system.B
-        change = scaled(system.C @ factor.apply_inverse(rest, 1e-5), -a)
-        if pencil.factors.backend.transposable:
-            self.noise = max(self.noise, frobenius(change))
-        return np.asarray(change - scaled(system.C @ x, -a))
+    def _at(self, point: complex, sharp: Any) -> np.ndarray:
+        system = self.system
+        x, change = self.resolvent(point, system.B)
+        if self.pencil.factors.backend.transposable and not sharp:
+            self.noise = max(self.noise, frobenius(system.C @ change))
+        kept = system.unstable.at(point) + sum(
+            M * point**k for k, M in enumerate(system.polynomial)
+        )
+        self.noise = max(self.noise, 10 * EPS * frobenius(kept))
+        return np.asarray(system.C @ x - kept)

@@ -1,14 +1,19 @@
 """The square-root method, with an error bound that has been checked against the response."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from .._base.blas import serial_blas
 from .._base.errors import warn
 from .._base.matrices import adjoint
 from .._lowrank.extended import accurate_product
 from .._lowrank.tall import multiply
 from .._lowrank.truncation import svd
+from .._pencils.build import Workload
 from ._cross_check import Gramians, warn_if_unresolved
-from ._response import Model, Response
+from ._model import Model
+from ._response import Resolvent, Response
 from ._system import System
 
 _MARGIN = 10  # between the residuals of the Gramians and the error that they leave in a model
@@ -44,19 +49,44 @@ class Balancing:
     def model(self, V: np.ndarray, W: np.ndarray) -> Model:
         system = self.system
         product = accurate_product if system.primal._has_entries else multiply
-        return Model(adjoint(W) @ product(system.A, V), adjoint(W) @ system.B, system.C @ V)
+        A, B = system.primal.A, system.primal._rhs.U
+        return Model(adjoint(W) @ product(A, V), adjoint(W) @ B, system.outputs @ V)
+
+    def perturbed(self, V: np.ndarray, W: np.ndarray) -> Model:
+        """The model whose other states are held at rest, and not at zero.
+
+        That is the truncation of the reciprocal system, which has the same Gramians.
+        """
+        system, order, point = self.system, V.shape[1], float(self.system.discrete)
+        right = np.hstack([multiply(system.E, V), system.primal._rhs.U])
+        choice = system.solves.options.get("linear_solver", "auto")
+        with serial_blas():
+            x = Resolvent(system.primal, choice, Workload(1, 2, right.shape[1]))(point, right)[0]
+        a, b = np.hsplit(adjoint(W) @ multiply(system.E, x), [order])
+        c, d = np.hsplit(system.outputs @ x, [order])
+        inverse = np.linalg.inv(a)
+        return Model(point * np.eye(order) - inverse, inverse @ b, c @ inverse, d - c @ inverse @ b)
+
+
+class Truncation(NamedTuple):
+    """A model of the stable part, its V and W, the Hankel singular values, and the bound."""
+
+    model: Model
+    bases: tuple[np.ndarray, np.ndarray]
+    values: np.ndarray
+    bound: float
 
 
 def truncated(
-    system: System, order: int | None, max_error: float | None
-) -> tuple[Model, np.ndarray, np.ndarray, np.ndarray, float]:
-    """The model, its bases, the Hankel singular values and the bound.
+    system: System, order: int | None, max_error: float | None, match_dc: bool
+) -> Truncation:
+    """The reduced stable part.
 
     The bound is twice the values that are dropped, plus a slack for what the Gramians miss. They
     are solved again until that is small, first by their own residuals, and then by the samples.
     """
     system.start_at(1.4)
-    dual, response = system.dual(system.C), None
+    dual, response = system.dual(system.outputs), None
     while True:
         found = Balancing(system, system.gramians(dual, np.inf))
         wanted = found.order_within(max_error or 0.0) if order is None else order
@@ -75,7 +105,7 @@ def truncated(
         room = max(max_error - found.slack, min(max_error, found.slack / 10))
         wanted = min(found.order_within(room), found.usable)
     V, W = found.bases(wanted)
-    model, tail = found.model(V, W), float(found.tails[wanted])
+    model, tail = (found.perturbed if match_dc else found.model)(V, W), float(found.tails[wanted])
     bound = tail + max(found.slack, 3 * (response.error_of(model) - tail))
     warn_if_unresolved(found.found, system.solves)
     if not response.samples:
@@ -87,7 +117,7 @@ def truncated(
             f"max_error = {max_error:.1e} may be missed, since the Gramians resolve the response "
             f"to about {bound:.1e} only; {advice}"
         )
-    return model, V, W, found.values, bound
+    return Truncation(model, (V, W), found.values, bound)
 
 
 def _improved(system: System, found: Balancing, aim: float) -> bool:

@@ -14,7 +14,7 @@ from .._iterations.limits import low_rank_estimate, sweep_estimate, sweep_worklo
 from .._iterations.problem import Problem
 from .._lowrank import LowRank
 from .._pencils.build import Workload
-from ._protocol import Iteration, Solver, normal_solver
+from ._protocol import PROJECTED, Iteration, Solver, normal_solver
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,15 @@ class ADI(Iteration):
     name = "adi"
 
     def _seconds(self, structure: Structure) -> float | str:
-        if structure.rhs_rank is None:
+        if structure.rhs_rank is None and structure.kind not in PROJECTED:
             return sweep_estimate(structure, sweeps=32)
         return low_rank_estimate(structure, Workload(8, 42), passes=8)
 
     def _only_by_name(self, structure: Structure) -> str | None:
         return full_x_too_large(structure, COPIES) if structure.rhs_rank is None else None
+
+    def _projects(self, structure: Structure) -> bool:
+        return True
 
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Order the matrices, bound the spectra, and factor the first poles."""

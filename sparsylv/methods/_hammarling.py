@@ -15,7 +15,7 @@ from .._equations.structure import Structure
 from .._lowrank import LowRank
 from .._lowrank.either import factored
 from .._lowrank.tall import join
-from ._protocol import LYAPUNOV, BaseMethod, Solver, form_solver
+from ._protocol import LYAPUNOV, PROJECTED, BaseMethod, Solver, form_solver
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Hammarling(BaseMethod):
 
     name = "hammarling"
     _direct = _needs_stability = True
-    _kinds = LYAPUNOV
+    _kinds = (*LYAPUNOV, *PROJECTED)
     _only_by_name = staticmethod(too_large)
 
     def _seconds(self, structure: Structure) -> float | str:

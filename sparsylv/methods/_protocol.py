@@ -22,6 +22,7 @@ from .._iterations.problem import Problem, Run
 
 LYAPUNOV, SYLVESTER = ("lyapunov", "discrete-lyapunov"), ("sylvester", "discrete-sylvester")
 TWO_TERM = LYAPUNOV + SYLVESTER
+PROJECTED = ("lyapunov-projected", "discrete-lyapunov-projected")
 LINEAR = (*TWO_TERM, "multi-term", "linear")  # the kinds that a plugin is offered
 PROBED = 200**2  # unknowns, up to which any method may be asked for a second solve
 
@@ -110,7 +111,7 @@ class BaseMethod:
     """A method with its capabilities declared. The front door sees no other kind."""
 
     name: str
-    _kinds: tuple[str, ...] = TWO_TERM
+    _kinds: tuple[str, ...] = (*TWO_TERM, *PROJECTED)
     _distributed = False  # whether it runs on PETSc matrices
     _direct = False  # whether its time is known beforehand
     _uses_linear_solver = False
@@ -133,6 +134,10 @@ class BaseMethod:
     def _only_by_name(self, structure: Structure) -> str | None:
         """Why `auto` may not take it, although the user may."""
         return None
+
+    def _projects(self, structure: Structure) -> bool:
+        """Whether it takes a projected equation as it is, and not its finite part as arrays."""
+        return False
 
     def _fits_other_units(self) -> bool:
         """Whether its options would serve the equation with its rows and columns scaled."""

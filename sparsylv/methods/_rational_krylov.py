@@ -11,7 +11,7 @@ from .._iterations.galerkin import galerkin
 from .._iterations.limits import low_rank_estimate
 from .._iterations.problem import Problem
 from .._pencils.build import Workload
-from ._protocol import Iteration, Solver
+from ._protocol import TWO_TERM, Iteration, Solver
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class RationalKrylov(Iteration):
     """
 
     name = "rational-krylov"
+    _kinds = TWO_TERM  # orthogonalization would magnify errors in a projected one's constraints
 
     def _seconds(self, structure: Structure) -> float | str:
         return low_rank_estimate(structure, Workload(8, 42), passes=40)

@@ -60,6 +60,9 @@ class Smith(Iteration):
     def _only_by_name(self, structure: Structure) -> str | None:
         return too_large(structure) if _doubles(structure) else None
 
+    def _projects(self, structure: Structure) -> bool:
+        return not _doubles(structure)
+
     def setup(self, equation: TwoTerm, options: Options) -> Solver:
         """Form or factor the iteration's operator."""
         if _doubles(equation._structure):

@@ -48,6 +48,8 @@ def spectral_bounds(pencil: Pencil, has: Callable[[float], bool] = lambda _: Tru
     side = near.side or far.side if near.side * far.side >= 0 else 0
     # A singular Hermitian A is taken for semidefinite, as a stiffness matrix would be.
     sign = real * (side if near.size == np.inf else near.definite * far.definite)
+    if pencil.nearly_definite and not (real and sign):  # strays are left to adaptive poles
+        sign, real = side, False
     low, high = 1 / near.size if near.size else np.inf, far.size
     return Bounds(0.9 * min(low, high), 1.25 * max(low, high), sign, real and not sign, side)
 

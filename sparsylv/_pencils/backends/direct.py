@@ -1,18 +1,22 @@
 """The `direct` back end: a factorization for each shift, on one shared ordering."""
 
 from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..._base.inputs import as_tolerance
-from ..._base.matrices import common_type, dense
+from ..._base.matrices import common_type, dense, is_hermitian
 from ..._base.memory import memory, require_memory
 from ..._equations.structure import Side
 from ..backend import Backend, Factor, shifted
 from ..estimates import Fill
-from ..sparse.analysis import analyse
+from ..sparse.analysis import Analysis, analyse
 from ..sparse.factors import Dense, sparse_factor
 from ..sparse.ordering import best_tree
+
+_analyses: WeakKeyDictionary[Side, Analysis] = WeakKeyDictionary()  # shared by a side's pencils
 
 
 @dataclass(frozen=True)
@@ -33,35 +37,70 @@ class Direct:
             raise ValueError("memory must be a positive number of bytes")
 
 
-class DirectBackend(Backend):
-    """Factors A + σE, sparse or dense as the matrices are."""
+class Factorizer:
+    """Factors combinations of one side's matrices, sparse or dense as those are."""
 
-    concurrent = transposable = True
-
-    def __init__(self, side: Side, options: Direct) -> None:
+    def __init__(self, side: Side) -> None:
         if side.storage == "operator":
             raise ValueError(
                 'linear_solver="direct" needs the entries of the coefficients, and a '
                 "LinearOperator has none"
             )
-        self.side, self.analysis = side, None
-        self.memory = float(options.memory or memory() / 8)
-        if side.storage == "sparse":
-            tree = best_tree(side._graph, Fill.predicted(side))
-            units = 2 if common_type(*side._matrices).kind == "c" else 1
-            require_memory(
-                1.5 * units * Fill(side.size, tree.entries, 0).costs(side.hermitian).memory,
-                "one sparse factorization",
-                'use linear_solver="amg"',
-            )
-            self.analysis = analyse(side._graph, tree)
-            fill = Fill(side.size, self.analysis.entries, float(self.analysis.flops.sum()))
-        else:
-            fill = Fill.predicted(side)
-        self.costs = fill.costs(side.definite)
+        self.order, aligned = side._realigned and side._realigned[0], side._aligned
+        self.symmetric = aligned.hermitian and common_type(*side._matrices).kind == "f"
+        self.analysis = found = _analysis(aligned) if side.storage == "sparse" else None
+        fill = found and Fill(side.size, found.entries, float(found.flops.sum()))
+        self.costs = (fill or Fill.predicted(side)).costs(aligned.definite)
 
-    def factor(self, shift: complex) -> Factor:
-        matrix, hermitian = shifted(self.side, shift)
+    def __call__(self, matrix: Any, hermitian: bool) -> Factor:
         if self.analysis is None:
             return Dense(np.asarray(dense(matrix)), hermitian)
-        return sparse_factor(matrix, self.analysis, hermitian)
+        if self.order is None:
+            return sparse_factor(matrix, self.analysis, hermitian, self.symmetric)
+        matrix = matrix[self.order]
+        factor = sparse_factor(matrix, self.analysis, is_hermitian(matrix), self.symmetric)
+        return _Reordered(factor, self.order)
+
+
+def _analysis(side: Side) -> Analysis:
+    if side not in _analyses:
+        tree = best_tree(side._graph, Fill.predicted(side))
+        units = 2 if common_type(*side._matrices).kind == "c" else 1
+        require_memory(
+            1.5 * units * Fill(side.size, tree.entries, 0).costs(side.hermitian).memory,
+            "one sparse factorization",
+            'use linear_solver="amg"',
+        )
+        _analyses[side] = analyse(side._graph, tree)
+    return _analyses[side]
+
+
+class _Reordered(Factor):
+    """The factor of a matrix, from that of its rows in another order."""
+
+    def __init__(self, inner: Factor, order: np.ndarray) -> None:
+        self.inner, self.order, self.dtype = inner, order, inner.dtype
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        return self.inner.solve(block[self.order])
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        x = np.empty(block.shape, self.dtype)
+        x[self.order] = self.inner.solve_transposed(block)
+        return x
+
+    def is_singular(self) -> bool:
+        return self.inner.is_singular()
+
+
+class DirectBackend(Backend):
+    """Factors A + σE as it stands."""
+
+    concurrent = transposable = True
+
+    def __init__(self, side: Side, options: Direct) -> None:
+        self.side, self.factorize = side, Factorizer(side)
+        self.costs, self.memory = self.factorize.costs, float(options.memory or memory() / 8)
+
+    def factor(self, shift: complex) -> Factor:
+        return self.factorize(*shifted(self.side, shift))

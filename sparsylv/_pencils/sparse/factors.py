@@ -25,22 +25,23 @@ _CACHE = 2**18  # bytes
 
 
 class Multifrontal(Factor):
-    """Cholesky, for `sign` = ±1, or else LU that pivots within supernodes."""
+    """Cholesky, for `sign` = ±1; L Lᵀ, if `symmetric`; else LU, pivoting in supernodes."""
 
-    def __init__(self, matrix: Any, analysis: Analysis, sign: int) -> None:
+    def __init__(self, matrix: Any, analysis: Analysis, sign: int, symmetric: bool) -> None:
         super().__init__(matrix)
         self.definite, self.analysis = sign, analysis
         n, fronts = matrix.shape[0], analysis.fronts
-        scales = np.full(n, float(sign)) if sign else row_scales(matrix)
+        half = bool(sign) or symmetric
+        scales = np.full(n, float(sign or 1)) if half else row_scales(matrix)
         data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
         rows = sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-        columns = rows.conj(copy=False) if sign else rows.tocsc()
+        columns = rows if symmetric else rows.conj(copy=False) if sign else rows.tocsc()
         self.scales, self.pivots = scales[fronts.order], np.arange(n)
         self.L = np.zeros(analysis.entries, self.dtype)
-        self.U = self.L if sign else np.zeros(analysis.entries, self.dtype)
+        self.U = self.L if half else np.zeros(analysis.entries, self.dtype)
         given = ((M.indptr, M.indices, M.data) for M in (columns, rows))
         work = np.empty(analysis.stack, self.dtype), np.empty(2 * n + 1, INTEGER)
-        arguments = *given, bool(sign), self.L, self.U, self.pivots, *work
+        arguments = *given, half, symmetric, self.L, self.U, self.pivots, *work
         for begin, end in pairwise(analysis.stretches):
             stop_if_abandoned()
             if not multifrontal.factor(fronts, begin, end, *arguments):
@@ -135,18 +136,21 @@ class Dense(Factor):
         return np.ascontiguousarray(x * self.scales)
 
 
-def sparse_factor(matrix: Any, analysis: Analysis, hermitian: bool) -> Factor:
+def sparse_factor(
+    matrix: Any, analysis: Analysis, hermitian: bool, symmetric: bool = False
+) -> Factor:
     """The fastest factorization that is backward stable for this matrix.
 
-    Cholesky always is. LU with restricted pivoting has to prove it on a probe.
+    Cholesky always is. The others, whose pivoting is restricted, have to prove it on a probe.
     """
     sign = diagonal_sign(matrix) if hermitian else 0
-    for attempt in (sign, 0) if sign else (0,):
+    symmetric = symmetric and matrix.dtype.kind == "c" and bool(matrix.diagonal().all())
+    for attempt in dict.fromkeys([(sign, symmetric and not sign), (0, False)]):
         try:
-            factor = Multifrontal(matrix, analysis, attempt)
+            factor = Multifrontal(matrix, analysis, *attempt)
         except LinAlgError:
             continue
-        if attempt or _is_stable(factor):
+        if factor.definite or _is_stable(factor):
             return factor
         if _is_stable(Refined(factor)):
             return Refined(factor)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ..._base.balancing import row_scales
 from ..._base.memory import memory, size_text
 from ..._base.threads import interruptible
+from ..._equations.alignment import matching
 from ..._kernels.substitution import substitute
 from ..backend import Factor
 
@@ -43,7 +43,7 @@ class Pivoted(Factor):
         balanced = (matrix * self.scales).tocsc()
         balanced.eliminate_zeros()
         # With no row left for a column, SuperLU passes BLAS a negative size.
-        if structural_rank(balanced) < matrix.shape[0]:
+        if (matching(balanced.T) < 0).any():
             raise LinAlgError("the pattern is that of a singular matrix")
 
         def factor() -> tuple[Any, ...]:

@@ -1,0 +1,125 @@
+"""The direct back end for a companion form, which factors K − σD + σ²M, of half the size."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.linalg import LinAlgError
+
+from ..._base import costs
+from ..._base.lazy import cached_property
+from ..._base.matrices import common_type
+from ..._base.memory import memory
+from ..._equations.second_order import Companion
+from ..._equations.structure import Side
+from ..._lowrank.tall import multiply, plus_product
+from ..backend import MASS, Backend, Factor
+from .direct import Direct, Factorizer
+
+
+class QuadraticBackend(Backend):
+    """The kinematic rows give v = N⁻¹b − σ S u, which leaves (P₀ + σP₁ + σ²P₂) u in the others."""
+
+    concurrent = transposable = True
+
+    def __init__(self, form: Companion, options: Direct) -> None:
+        self.form, every = form, np.arange(form.A.shape[0])
+        self.others, self.kept = (np.setdiff1d(every, i) for i in (form.kinematic, form.velocities))
+        places = np.arange(len(form.positions)), np.searchsorted(self.kept, form.positions)
+        self.S = S = sp.csr_array((form.ratios, places), (len(places[0]), len(self.kept)))
+        (self.Au, self.Av), (self.Eu, self.Ev) = (
+            (M[self.others][:, self.kept], M[self.others][:, form.velocities])
+            for M in (form.A, form.E)
+        )
+        self.side = Side((self.Au, self.Eu - self.Av @ S, -self.Ev @ S), len(self.kept))
+        self.factorize = Factorizer(self.side)
+        self.N = _inverse(form.A[form.kinematic][:, form.velocities])
+        each = self.factorize.costs
+        solves = 1 if isinstance(self.N, _Diagonal) else 2
+        extra = costs.KRYLOV_STEP(len(every), self.Av.nnz + self.Ev.nnz)
+        self.costs = replace(each, first_columns=solves * each.first_columns + extra)
+        self.memory = float(options.memory or memory() / 8)
+
+    @cached_property
+    def transposed(self) -> tuple[Any, ...]:
+        return tuple(M.T.tocsr() for M in (self.S, self.Av, self.Ev, self.Eu))
+
+    def factor(self, shift: complex) -> Factor:
+        if shift == MASS and len(self.kept) > len(self.form.positions):
+            return Factorizer(Side((self.form.E,), self.form.E.shape[0]))(self.form.E, False)
+        P0, P1, P2 = self.side._matrices
+        if shift == MASS:
+            return _Mass(self, self.factorize(P2, self.side.hermitian), 0.0)
+        hermitian = self.side.hermitian and not shift.imag
+        return _Shifted(self, self.factorize(P0 + shift * (P1 + shift * P2), hermitian), shift)
+
+
+class _Diagonal(Factor):
+    def __init__(self, values: np.ndarray) -> None:
+        self.reciprocals, self.dtype = 1 / values[:, None], values.dtype
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        return np.multiply(block, self.reciprocals, order="C")
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        return self.solve(block)
+
+    def is_singular(self) -> bool:
+        return False
+
+
+def _inverse(N: Any) -> Any:
+    """A factor, or None if the kinematic rows are dependent, as K's are for a free structure."""
+    if N.nnz == N.shape[0] and N.diagonal().all():
+        return _Diagonal(N.diagonal())
+    side = Side((N,), N.shape[0])
+    try:
+        factor = Factorizer(side)(N, side.hermitian)
+    except LinAlgError:
+        return None
+    return None if factor.is_singular() else factor
+
+
+class _Shifted(Factor):
+    def __init__(self, backend: QuadraticBackend, inner: Factor, shift: complex) -> None:
+        self.backend, self.inner, self.shift = backend, inner, shift
+        self.dtype = common_type(inner, backend.N, backend.S, backend.Av, backend.Ev)
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        parts, form, x = self.backend, self.backend.form, np.empty(block.shape, self.dtype)
+        g = parts.N.apply_inverse(block[form.kinematic])
+        source = plus_product(block[parts.others], -1.0, parts.Av, g)
+        x[parts.kept] = u = self.inner.apply_inverse(plus_product(source, -self.shift, parts.Ev, g))
+        x[form.velocities] = plus_product(g, -self.shift, parts.S, u)
+        return x
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        parts, form, x = self.backend, self.backend.form, np.empty(block.shape, self.dtype)
+        (S, Av, Ev, _), v = parts.transposed, block[form.velocities]
+        y = self.inner.apply_transposed(plus_product(block[parts.kept], -self.shift, S, v))
+        rest = plus_product(plus_product(v, -1.0, Av, y), -self.shift, Ev, y)
+        x[parts.others], x[form.kinematic] = y, parts.N.apply_transposed(rest)
+        return x
+
+    def is_singular(self) -> bool:
+        return self.inner.is_singular()
+
+
+class _Mass(_Shifted):
+    """E itself. S is square here, and P₂ = −E_v S stands for E_v."""
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        parts, form, x = self.backend, self.backend.form, np.empty(block.shape, self.dtype)
+        x[form.positions] = parts.N.apply_inverse(block[form.kinematic]) / form.ratios[:, None]
+        rest = multiply(parts.Eu, x[parts.kept]) - block[parts.others]
+        x[form.velocities] = multiply(parts.S, self.inner.apply_inverse(rest))
+        return x
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        parts, form, x = self.backend, self.backend.form, np.empty(block.shape, self.dtype)
+        S, _, _, Eu = parts.transposed
+        x[parts.others] = y = -self.inner.apply_transposed(multiply(S, block[form.velocities]))
+        rest = (block[parts.kept] - multiply(Eu, y))[parts.S.indices] / form.ratios[:, None]
+        x[form.kinematic] = parts.N.apply_transposed(rest)
+        return x

@@ -1,0 +1,3 @@
+"""Pencils with a singular E: their splitting, and the pencil of their finite part."""
+
+from . import find  # which sets `Splitting.find`

@@ -1,0 +1,105 @@
+"""Enclosed flow, whose pressure has a free constant. That makes the pencil singular.
+
+One pressure in each cavity is pinned for the factorizations, and its mean is then taken off.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..._base.balancing import row_scales
+from ..._base.errors import SingularEquationError
+from ..._base.inputs import as_matrix
+from ..._base.matrices import adjoint, combine, noise
+from ..._equations.splitting import Splitting
+from ..._equations.structure import Side
+from ..backends.direct import Factorizer
+
+_MOST = 256  # cavities
+
+
+def free_constants(A: Any, E: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """(Z, Y) with A Z = E Z = 0 and Yᴴ A = Yᴴ E = 0, where each column is a constant on a part."""
+    Z, Y = _constants(A, E), _constants(adjoint(A), adjoint(E))
+    return (Z, Y) if Z.shape[1] == Y.shape[1] > 0 else None
+
+
+def _constants(A: Any, E: Any) -> np.ndarray:
+    """By inverse iteration with GᴴG, for the columns G of A in which E has none."""
+    columns, none = np.setdiff1d(A.indices, E.indices), np.zeros((A.shape[0], 0))
+    G = sp.csr_array(A[:, columns])
+    G = sp.diags_array(row_scales(G)) @ G
+    scales = row_scales(G.T)
+    G, width = G @ sp.diags_array(scales), 2
+    if len(columns) < 2:
+        return none
+    gram = as_matrix(adjoint(G) @ G + 1e-13 * sp.eye_array(len(columns)), "the Gram matrix")
+    factor = Factorizer(Side((gram,), len(columns)))(gram, True)
+    while True:
+        block = noise(len(columns), width := min(4 * width, len(columns)))
+        for _ in range(4):  # the step in this form refines, beyond the accuracy of the Gram matrix
+            block = np.linalg.qr(block - factor.apply_inverse(adjoint(G) @ (G @ block)))[0]
+        _, sizes, directions = np.linalg.svd(np.linalg.qr(G @ block, mode="r"))
+        null = block @ adjoint(directions[np.count_nonzero(sizes > 1e-12) :])
+        if null.shape[1] < width or width >= min(_MOST, len(columns)):
+            break
+    if not null.size:
+        return none
+    pivots = scipy.linalg.qr(adjoint(null), mode="r", pivoting=True)[1][: null.shape[1]]
+    null = null @ np.linalg.inv(null[pivots])
+    null[abs(null) < 1e-9] = 0
+    if (abs(null - abs(null)) > 1e-8).any() or (np.count_nonzero(null, axis=0) < 2).any():
+        return none  # as for a constraint that is repeated
+    Z = np.zeros((A.shape[0], null.shape[1]))
+    Z[columns] = null.real * scales[:, None]
+    return np.asarray(Z / np.linalg.norm(Z, axis=0))
+
+
+def pinned(side: Side, Z: np.ndarray, Y: np.ndarray) -> Side:
+    """The side with one equation of each cavity also holding one of its pressures."""
+    (A, E), rows, columns = side._matrices, Y.argmax(axis=0), Z.argmax(axis=0)
+    if side._base.hermitian:
+        rows = columns
+    sizes = abs(side._base._matrices[0][rows]).sum(axis=1)
+    pin = as_matrix(sp.csr_array((sizes, (rows, columns)), A.shape), "the pin")
+    return Side((combine(1, A, 1, pin), E), side.size)
+
+
+class Gauged(Splitting):
+    """That of a side with free constants, from the one of the pinned side."""
+
+    def __init__(self, side: Side, Z: np.ndarray, Y: np.ndarray, inner: Splitting) -> None:
+        self.side, self.Z, self.Y, self.inner, self.finite = side, Z, Y, inner, inner.finite
+        self.A, self.E = side._matrices
+        count = Z.shape[1]
+        self.description = f"{inner.description}, {count} free constant{'s' * (count > 1)}"
+
+    def pinned(self, side: Side) -> Side:
+        return pinned(side, self.Z, self.Y)
+
+    def gauged(self, block: np.ndarray) -> np.ndarray:
+        return np.asarray(block - self.Z @ (self.Z.T @ block))
+
+    def require_consistent(self, block: np.ndarray) -> None:
+        if (abs(self.Y.T @ block) > 1e-7 * (self.Y.T @ abs(block))).any():
+            raise SingularEquationError(
+                "the pencil (A, E) is singular: it leaves a constant free, as in the pressure of "
+                "an enclosed flow. That is allowed for, but not with an input that feeds a net "
+                "flow into the enclosure, or an output that sees the constant; fix one pressure",
+                (np.nan, np.nan),
+            )
+
+    def inverse(self, block: np.ndarray) -> np.ndarray:
+        return self.gauged(self.inner.inverse(block))
+
+    def left(self, block: np.ndarray) -> np.ndarray:
+        return self.inner.left(block)
+
+    def polynomial(self, block: np.ndarray) -> list[np.ndarray]:
+        return [self.gauged(x) for x in self.inner.polynomial(block)]
+
+    def _turned(self) -> "Gauged":
+        turned = Side(tuple(map(adjoint, self.side._matrices)), self.side.size)
+        return Gauged(turned, self.Y, self.Z, self.inner.adjoint)

@@ -1,0 +1,104 @@
+"""The splitting that the pattern shows, applied through one sparse factorization.
+
+With the offsets, sE − A = diag(s⁻ᶜ) (J₀ + J₁/s + …) diag(sᵈ). If J₀ is regular, the resolvent's
+expansion follows term by term. For index 1, J₀ is E with A's algebraic part put in. For a flow or
+constrained mechanics, it is the saddle-point matrix of the mass and the constraints.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._base.inputs import as_matrix
+from ..._base.matrices import adjoint, dense, storage
+from ..._equations.splitting import Splitting
+from ..._equations.structure import Side
+from ..._lowrank.tall import multiply
+from ..._lowrank.updated import Updated
+from ..backend import Factor
+from .offsets import term
+
+
+class Structural(Splitting):
+    """That of a sparse side, given its offsets and the factor of J₀."""
+
+    def __init__(self, A: Any, E: Any, c: np.ndarray, d: np.ndarray, factor: Factor) -> None:
+        self.A, self.E, self.c, self.d, self.factor = A, E, c, d, factor
+        self.rest = [term(A, E, c, d, m) for m in range(1, d.max() - c.min() + 1)]
+        self.finite, self.turned = int(d.sum() - c.sum()), False
+        index = c.max() - d.min() + 1
+        kind = {2: " (as of incompressible flow)", 3: " (as of constrained mechanics)"}.get(
+            index, ""
+        )
+        self.description = f"singular E: index {index}{kind}, {self.finite:,} finite eigenvalues"
+
+    def _series(self, block: np.ndarray, lowest: int) -> dict[int, np.ndarray]:
+        """The terms yₜ sᵗ that are not zero in (J₀ + J₁/s + …)⁻¹ diag(sᶜ) block."""
+        terms: dict[int, np.ndarray] = {}
+        for t in range(self.c.max(), lowest - 1, -1):
+            rhs = block * (self.c == t)[:, None]
+            for m, J in enumerate(self.rest, 1):
+                rhs = rhs - multiply(J, terms[t + m]) if t + m in terms else rhs
+            if rhs.any() and self.turned:
+                terms[t] = self.factor.apply_transposed(rhs.conj()).conj()
+            elif rhs.any():
+                terms[t] = self.factor.apply_inverse(rhs)
+        return terms
+
+    def _coefficient(self, terms: dict[int, np.ndarray], power: int, like: np.ndarray) -> Any:
+        x = np.zeros(like.shape, np.result_type(like, self.factor.dtype))
+        for t, y in terms.items():
+            np.copyto(x, y, where=(self.d == t - power)[:, None])
+        return x
+
+    def inverse(self, block: np.ndarray) -> np.ndarray:
+        return np.asarray(self._coefficient(self._series(block, self.d.min() - 1), -1, block))
+
+    def left(self, block: np.ndarray) -> np.ndarray:
+        lowest = self.d[self.E.indices].min(initial=self.d.max()) - 1  # E sees no more of F
+        return multiply(self.E, self._coefficient(self._series(block, lowest), -1, block))
+
+    def polynomial(self, block: np.ndarray) -> list[np.ndarray]:
+        terms = self._series(block, self.d.min())
+        return [self._coefficient(terms, k, block) for k in range(self.c.max() - self.d.min() + 1)]
+
+    def _turned(self) -> "Structural":
+        other = Structural(adjoint(self.A), adjoint(self.E), -self.d, -self.c, self.factor)
+        other.turned = not self.turned
+        return other
+
+
+class Bordered(Splitting):
+    """That of a side with low-rank updates, from the one of `bordered`."""
+
+    def __init__(self, A: Any, E: Any, inner: Splitting) -> None:
+        self.A, self.E, self.inner = A, E, inner
+        self.description, self.finite = inner.description, inner.finite
+
+    def _padded(self, block: np.ndarray) -> np.ndarray:
+        return np.pad(block, ((0, self.inner.A.shape[0] - len(block)), (0, 0)))
+
+    def inverse(self, block: np.ndarray) -> np.ndarray:
+        return self.inner.inverse(self._padded(block))[: len(block)]
+
+    def polynomial(self, block: np.ndarray) -> list[np.ndarray]:
+        return [x[: len(block)] for x in self.inner.polynomial(self._padded(block))]
+
+    def _turned(self) -> "Bordered":
+        return Bordered(adjoint(self.A), adjoint(self.E), self.inner.adjoint)
+
+
+def bordered(side: Side) -> Side:
+    """A sparse side with the same resolvent, in which Vᴴ x of each update is one more unknown."""
+    if side.storage == "sparse":
+        return side
+    pair = [sp.csr_array(dense(M) if storage(M) == "operator" else M) for M in side._base._matrices]
+    for which, M in enumerate(side._matrices):
+        if isinstance(M, Updated):
+            extra, rank = ((0, pair[0].shape[0] - side.size), (0, 0)), M.V.shape[1]
+            U, V = (sp.csr_array(np.pad(factor, extra)) for factor in (M.U @ M.D, M.V))
+            A, E = (sp.hstack([N, U * (i == which)]) for i, N in enumerate(pair))
+            last = sp.hstack([adjoint(V), -sp.eye_array(rank)])
+            pair = [sp.vstack([A, last]), sp.vstack([E, 0 * last])]
+    return Side(tuple(as_matrix(M, "a coefficient") for M in pair), pair[0].shape[0])

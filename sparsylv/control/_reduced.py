@@ -1,0 +1,116 @@
+"""The result of a reduction, and how it is put together from a system's parts."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._base.errors import warn
+from .._base.inputs import as_array
+from .._base.matrices import common_type, in_precision
+from ._polynomial import realised
+from ._system import System
+from ._truncation import Truncation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReducedModel:
+    """E ż = A z + B u, y = C z + D u, whose response is C (sE − A)⁻¹ B + D.
+
+    Unstable modes that were kept come first among the states, and any for an improper part last.
+
+    Attributes
+    ----------
+    A, B, C, D, E : ndarray
+        E is the identity, unless the system is improper.
+    V, W : ndarray
+        The bases, with x ≈ V z and Wᴴ E V = I for the system's own E. Without `match_dc`, A, B and
+        C are Wᴴ A V, Wᴴ B and C V. The states of an improper part have columns of zeros.
+    hankel_singular_values : ndarray
+        Those of the full system's stable and strictly proper part.
+    error_bound : float
+        On the H∞ norm of the error: twice the sum of those that were dropped, plus an estimate of
+        what the Gramians' own errors add. It has been checked at a few frequencies.
+    discrete : bool or None
+        Whether it steps in time, as E z⁺ = A z + B u; None if that was not recorded.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    V: np.ndarray
+    W: np.ndarray
+    hankel_singular_values: np.ndarray
+    error_bound: float
+    D: Any = None
+    E: Any = None
+    discrete: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.D is None:
+            vars(self)["D"] = np.zeros((len(self.C), np.shape(self.B)[1]), np.asarray(self.A).dtype)
+        if self.E is None:
+            vars(self)["E"] = np.eye(len(self.A), dtype=np.asarray(self.A).dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def response(self, frequencies: Any) -> np.ndarray:
+        """C (sE − A)⁻¹ B + D at s = iω, or in discrete time at s = exp(iω).
+
+        Parameters
+        ----------
+        frequencies : float or array_like
+            ω, in radians for each unit of time or each step.
+
+        Returns
+        -------
+        ndarray
+            Of the shape of `frequencies`, followed by outputs × inputs. It is infinite at a pole.
+        """
+        omega = as_array(frequencies, "frequencies")
+        if omega.dtype.kind == "c":
+            raise ValueError("frequencies must be real: pass ω, not iω")
+        points = 1j * omega.astype(float).ravel()
+        values = np.full((omega.size, *self.D.shape), np.inf, complex)
+        for value, s in zip(values, np.exp(points) if self._steps() else points, strict=True):
+            with suppress(np.linalg.LinAlgError):
+                value[...] = self.C @ np.linalg.solve(s * self.E - self.A, self.B) + self.D
+        return values.reshape(omega.shape + self.D.shape)
+
+    def _steps(self) -> bool:
+        if self.discrete is not None:
+            return self.discrete
+        poles = np.linalg.eigvals(self.A)
+        inside, left = (abs(poles) < 1).all(), (poles.real < 0).all()
+        if inside == left:
+            warn(
+                "this model does not say whether it is discrete; it is taken not to be", UserWarning
+            )
+        return bool(inside and not left)
+
+    def __repr__(self) -> str:
+        order = f"order {len(self.A)} of {len(self.V):,}"
+        return f"ReducedModel({order}, error bound {self.error_bound:.2e})"
+
+
+def assembled(system: System, stable: Truncation) -> ReducedModel:
+    """The unstable modes, the reduced stable part and the polynomial one, side by side."""
+    kept, (N, down, across) = system.unstable, realised(system.polynomial)
+    none = np.zeros((len(system.B), len(N)))
+    A = scipy.linalg.block_diag(kept.A, stable.model.A, np.eye(len(N)))
+    E = scipy.linalg.block_diag(np.eye(len(A) - len(N)), N)
+    B, C = np.vstack([kept.B, stable.model.B, down]), np.hstack([kept.C, stable.model.C, across])
+    V, W = (np.hstack([*pair, none]) for pair in zip(system.bases, stable.bases, strict=True))
+    V, W = (in_precision(M, stable.bases[0].dtype) for M in (V, W))
+    B, C = (
+        in_precision(M, common_type(part)) for M, part in ((B, stable.model.B), (C, stable.model.C))
+    )
+    D = system.polynomial[0] + system.D + stable.model.D
+    return ReducedModel(A, B, C, V, W, stable.values, stable.bound, D, E, system.discrete)
+
+
+ReducedModel.__module__ = "sparsylv.control"  # the name under which pickles know it
