@@ -64,7 +64,8 @@ class Inputs:
             raise UsageError("--C is for the equation that --dual chooses")
         letter = "C" if arguments.dual else "B"
         Q = self._factor(letter, A.shape[0]) if self._either(letter, "Q") else self._matrix("Q")
-        return kind(adjoint(A), Q, E=adjoint(E)) if arguments.dual else kind(A, Q, E=E)
+        A, E = map(adjoint, (A, E)) if arguments.dual else (A, E)
+        return kind(A, Q, E=E, projected=arguments.projected)
 
     @property
     def unused(self) -> list[str]:

@@ -31,6 +31,7 @@ _EXIT_CODES: list[tuple[Any, int]] = [
 # Python's words for the way out, in the command's own.
 _REWORDED = {
     "pass -K": "pass --negate-A",
+    "pass projected=True": "pass --projected",
     "give the decimal mark": "give --decimal",
     "pass LowRank(B)": "pass it as --B",
     "; name one": "; name one, as FILE:NAME",
@@ -124,6 +125,7 @@ def _solve(arguments: argparse.Namespace) -> dict[str, Any]:
     files = [str(path) for path in outputs.write(equation, solution)]
     formula = FORMULAS[arguments.kind][getattr(arguments, "dual", False)] or ""
     formula = formula.replace("B Bᴴ", "Q").replace("Cᴴ C", "Q") if "Q" in inputs.used else formula
+    formula += ", projected" * getattr(arguments, "projected", False)
     identities = [f"{M} = I" for M in "EF" if M in inputs.letters and M not in inputs.used]
     rows = {
         "equation": ", ".join([formula, *identities]),

@@ -100,6 +100,8 @@ def _add_inputs(parser: argparse.ArgumentParser, kind: str) -> None:
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="likewise: . or ,")
     if FORMULAS[kind][1]:
         parser.add_argument("--dual", action="store_true", help="the observability equation")
+        finite = "for a singular E: solve on the finite eigenvalues"
+        parser.add_argument("--projected", action="store_true", help=finite)
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
 
 

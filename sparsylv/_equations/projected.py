@@ -77,9 +77,9 @@ class Projected(TwoTerm):
         return other
 
     @property
-    def _structure(self) -> Structure:
-        known = self._facts.get("splitting")
-        return replace(super()._structure, _remark=known.description if known else "")
+    def _seen_structure(self) -> Structure:
+        with serial_blas():
+            return replace(self._structure, _remark=self._splitting.description())
 
     @property
     def _is_empty(self) -> bool:

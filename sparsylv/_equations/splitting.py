@@ -25,10 +25,13 @@ class Splitting:
     find: ClassVar[Callable[..., "Splitting | None"]]
     A: Matrix
     E: Matrix
-    description: str
     finite: int | None = None  # how many eigenvalues are, if that is known
     accuracy = 1e-11  # below this share of its terms, a coefficient Mₖ is taken for rounding
     solver: Any = None  # the `linear_solver` that it rests on, if it does
+
+    def description(self) -> str:
+        """What `explain` says of it."""
+        raise NotImplementedError
 
     def inverse(self, block: np.ndarray) -> np.ndarray:
         """F block."""

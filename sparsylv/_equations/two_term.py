@@ -36,7 +36,7 @@ class _OnePencil(TwoTerm):
     @property
     def _seen_structure(self) -> Structure:
         split = self._projected and splitting_of(self, "auto")
-        return (Projected(self) if split else self)._structure
+        return Projected(self)._seen_structure if split else self._structure
 
     def _advice(self) -> str:
         lacking = not self._projected and lacks_a_line(self.E, self._spaces[0])

@@ -73,8 +73,10 @@ class Gauged(Splitting):
     def __init__(self, side: Side, Z: np.ndarray, Y: np.ndarray, inner: Splitting) -> None:
         self.side, self.Z, self.Y, self.inner, self.finite = side, Z, Y, inner, inner.finite
         self.A, self.E = side._matrices
-        count = Z.shape[1]
-        self.description = f"{inner.description}, {count} free constant{'s' * (count > 1)}"
+
+    def description(self) -> str:
+        count = self.Z.shape[1]
+        return f"{self.inner.description()}, {count} free constant{'s' * (count > 1)}"
 
     def pinned(self, side: Side) -> Side:
         return pinned(side, self.Z, self.Y)

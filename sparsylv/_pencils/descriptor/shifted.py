@@ -1,7 +1,8 @@
 """The splitting of a pencil that offers only products and shifted solves, up to index 2.
 
 For a σ far beyond the finite eigenvalues, Z = σE (A + σE)⁻¹ is close to the identity on their
-part, and Z² vanishes on the rest. So F = σ (A + σE)⁻¹ Z⁻³ Z², with a short series for Z⁻³.
+part, and Z² vanishes on the rest. So F = σ (A + σE)⁻¹ Z⁻⁴ Z³, with a short series for Z⁻⁴. The
+third power takes off the rounding errors that the first has magnified.
 """
 
 import math
@@ -27,11 +28,13 @@ class Shifted(Splitting):
     """With the solves that `linear_solver` gives. Nothing is solved before it is needed."""
 
     accuracy = 1e-7
-    description = "E is taken to be singular, of index 1 or 2"
 
     def __init__(self, side: Side, space: Space, linear_solver: Any, exponents: Any) -> None:
         self.side, self.space, self.solver, self.exponents = side, space, linear_solver, exponents
         self.A, self.E = side._matrices
+
+    def description(self) -> str:
+        return "E is taken to be singular, of index 1 or 2"
 
     @cached_property
     def _backend(self) -> Backend:
@@ -54,12 +57,19 @@ class Shifted(Splitting):
 
     def _series(self, block: np.ndarray, shift: float, factor: Factor) -> tuple[np.ndarray, float]:
         """F block, and the relative size of the last term."""
-        for _ in range(2):
-            block = shift * multiply(self.E, factor.apply_inverse(block))
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            """With a step of refinement, since such a shift scales the matrix badly."""
+            x = factor.apply_inverse(b)
+            defect = b - multiply(self.A, x) - shift * multiply(self.E, x)
+            return shift * (x + factor.apply_inverse(defect, 1e-4))
+
+        for _ in range(3):
+            block = multiply(self.E, solve(block))
         total, first, size = 0 * block, self.space.norm(block), math.inf
         for k in range(_TERMS):
-            x = shift * factor.apply_inverse(block)
-            total = total + math.comb(k + 2, 2) * x
+            x = solve(block)
+            total = total + math.comb(k + 3, 3) * x
             block = block - multiply(self.E, x)
             before, size = size, self.space.norm(block)
             if size <= EPS * first or size > before / 4:

@@ -42,7 +42,9 @@ class Staircase(Splitting):
         if T.shape != W.shape:
             raise LinAlgError(_UNCLEAR)
         self.T, self.W, self.finite = self.columns[:, None] * T, self.rows[:, None] * W, T.shape[1]
-        self.description = f"singular E: index {self.index}, {self.finite:,} finite eigenvalues"
+
+    def description(self) -> str:
+        return f"singular E: index {self.index}, {self.finite:,} finite eigenvalues"
 
     @cached_property
     def _mass(self) -> Dense:

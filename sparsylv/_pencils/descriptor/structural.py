@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._base.inputs import as_matrix
-from ..._base.matrices import adjoint, dense, storage
+from ..._base.matrices import adjoint, dense, noise, storage
 from ..._equations.splitting import Splitting
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
@@ -27,11 +27,14 @@ class Structural(Splitting):
         self.A, self.E, self.c, self.d, self.factor = A, E, c, d, factor
         self.rest = [term(A, E, c, d, m) for m in range(1, d.max() - c.min() + 1)]
         self.finite, self.turned = int(d.sum() - c.sum()), False
-        index = c.max() - d.min() + 1
-        kind = {2: " (as of incompressible flow)", 3: " (as of constrained mechanics)"}.get(
-            index, ""
+
+    def description(self) -> str:
+        """The offsets only bound the index; the degree of the polynomial part shows it."""
+        index = sum(x.any() for x in self.polynomial(noise(len(self.c), 1)))
+        kinds = {2: " (as of incompressible flow)", 3: " (as of constrained mechanics)"}
+        return (
+            f"singular E: index {index}{kinds.get(index, '')}, {self.finite:,} finite eigenvalues"
         )
-        self.description = f"singular E: index {index}{kind}, {self.finite:,} finite eigenvalues"
 
     def _series(self, block: np.ndarray, lowest: int) -> dict[int, np.ndarray]:
         """The terms yₜ sᵗ that are not zero in (J₀ + J₁/s + …)⁻¹ diag(sᶜ) block."""
@@ -74,7 +77,10 @@ class Bordered(Splitting):
 
     def __init__(self, A: Any, E: Any, inner: Splitting) -> None:
         self.A, self.E, self.inner = A, E, inner
-        self.description, self.finite = inner.description, inner.finite
+        self.finite = inner.finite
+
+    def description(self) -> str:
+        return self.inner.description()
 
     def _padded(self, block: np.ndarray) -> np.ndarray:
         return np.pad(block, ((0, self.inner.A.shape[0] - len(block)), (0, 0)))
