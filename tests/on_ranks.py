@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
+from descriptors import STRUCTURES
 from models import model
 from petsc4py import PETSc
-from reference import equation_of, spring_chain
+from reference import distance, equation_of, lyapunov_by_scipy, spring_chain
 from skfem.models.elasticity import linear_elasticity
 
 import sparsylv as sv
@@ -44,6 +45,10 @@ def dense_matrix(M):
     return matrix
 
 
+def gathered(X):
+    return sv.LowRank(*(np.vstack(comm.allgather(M)) for M in (X.U, X.V)), X.D)
+
+
 def compare(kind, data, method, factor=lambda M: M[own(len(M))], kinds=("aij", "aij")):
     A, B, C, E, F = data
     whole = equation_of(kind, *data)
@@ -57,9 +62,8 @@ def compare(kind, data, method, factor=lambda M: M[own(len(M))], kinds=("aij", "
     assert (X.shape, len(X.U), len(X.V)) == ((m, n), *(len(range(k)[own(k)]) for k in (m, n)))
     facts = comm.allgather((solution.residual, solution.history, solution.shifts, X.D.tolist()))
     assert facts.count(facts[0]) == comm.size
-    gathered = sv.LowRank(*(np.vstack(comm.allgather(M)) for M in (X.U, X.V)), X.D)
-    assert np.linalg.norm(gathered.toarray() - expected) < 1e-6 * np.linalg.norm(expected)
-    assert solution.residual == pytest.approx(whole.residual(gathered), rel=0.01)
+    assert distance(gathered(X), expected) < 1e-6
+    assert solution.residual == pytest.approx(whole.residual(gathered(X)), rel=0.01)
     assert solution.residual <= 1e-9
     return solution, expected
 
@@ -223,6 +227,37 @@ def other_krylov_methods():
         x = np.vstack(comm.allgather(pencil.solve(-10.0, B[own(1600)], 1e-9)))
         assert np.linalg.norm((A - 10 * E) @ x - B) < 1e-8 * np.linalg.norm(B)
         assert pencil.factors.factor(-10.0).ksp.getPC().getType() == "asm"
+
+
+def singular_e():
+    rng = np.random.default_rng(0)
+    for build in STRUCTURES[:4]:
+        case = build(rng, 90)
+        source = sv.LowRank(case.B[own(len(case.B))])
+        X = sv.solve(sv.Lyapunov(split(case.A), source, E=split(case.E), projected=True)).X
+        assert distance(gathered(X), case.gramian()) < 1e-7, build
+    heat, mass, B = sv.gallery.heat2d(24, inputs=2)
+    conductor = sp.diags_array(1.0 * (np.arange(576) > 200))
+    for A, E, b in (sv.gallery.flow2d(14, 300), (heat, conductor @ mass @ conductor, B)):
+        expected = sv.solve(sv.Lyapunov(A, sv.LowRank(b), E=E, projected=True), method="hammarling")
+        data = split(A), sv.LowRank(b[own(len(b))])
+        X = sv.solve(sv.Lyapunov(*data, E=split(E), projected=True), tol=1e-9).X
+        assert distance(gathered(X), expected.X) < 1e-7
+        with pytest.raises(sv.SingularEquationError, match="projected=True"):
+            sv.solve(sv.Lyapunov(*data, E=split(E)))
+
+
+def feedback():
+    for A, E, B in (sv.gallery.heat2d(14, inputs=2), sv.gallery.convection2d(14, 60, inputs=2)):
+        K, rows = 1e4 * (B + B[:, ::-1] / 2), own(196)
+        expected = lyapunov_by_scipy(A - B @ K.T, E, B @ B.T)
+        added = -sv.LowRank(B[rows], K[rows]) + split(A)
+        for loop in (
+            added,
+            PETSc.Mat().createLRC(split(A), dense_matrix(-B), None, dense_matrix(K)),
+        ):
+            X = sv.solve(sv.Lyapunov(loop, sv.LowRank(B[rows]), E=split(E)), tol=1e-9).X
+            assert distance(gathered(X), expected) < 1e-7
 
 
 if __name__ == "__main__":

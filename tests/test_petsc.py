@@ -55,6 +55,8 @@ def on_ranks(count, script, *arguments):
         "matrix_types",
         "rigid_body_modes",
         "other_krylov_methods",
+        "singular_e",
+        "feedback",
     ],
 )
 def test_on_ranks(scenario, shares):

@@ -32,7 +32,7 @@ def diagonal_form(A: np.ndarray, E: np.ndarray | None) -> Form:
     if all(M is None or np.count_nonzero(M) == np.count_nonzero(M.diagonal()) for M in (A, E)):
         return as_given(A, E)  # type: ignore[return-value]
     if is_hermitian(A) and is_hermitian(E) and (sign := diagonal_sign(E)):
-        with suppress(LinAlgError):  # E is not definite after all
+        with suppress(LinAlgError):  # E is not definite after all, or only by rounding
             return _hermitian_form(A, E, sign)
     mass = None if E is None else Inverse(E)
     if mass is not None and not mass.condition * np.finfo(A.dtype).eps < 0.01:
@@ -57,6 +57,8 @@ def _hermitian_form(A: np.ndarray, E: np.ndarray | None, sign: int) -> Form:
     values, Z = scipy.linalg.eigh(sign * A, sign * E, driver="gvd", check_finite=False)
     # ‖Z‖² is ‖E⁻¹‖, here with E scaled to a unit diagonal.
     condition = (abs(E.diagonal()) @ np.square(abs(Z))).max()
+    if not condition * np.finfo(A.dtype).eps < 0.01:
+        raise _declined()
     return _form(values, sign * adjoint(Z), Z, max(2.0, float(condition)))
 
 

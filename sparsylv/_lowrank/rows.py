@@ -125,7 +125,8 @@ def triangle(products: Sequence[Product], rows: range) -> np.ndarray:
     width, dtype = int(edges[-1]), common_type(*(block for _, block in products))
     length = max(2 * CHUNK, 8 * width)
     columns = np.empty((width, min(len(rows), width + length)), dtype)
-    reflectors, work = np.empty((width, 32), dtype), np.empty(32 * width, dtype)
+    panel = 32 if width < 1000 else 128
+    reflectors, work = np.empty((width, panel), dtype), np.empty(panel * width, dtype)
     top = 0
     for chunk in chunks(rows if width else range(0), length):
         for piece in chunks(range(chunk.start, chunk.stop), 256):

@@ -56,6 +56,10 @@ class Factor:
         block = np.require(block, np.promote_types(block.dtype, self.dtype), ["C", "W"])
         return np.ascontiguousarray(self.solve_transposed(block.view(self.dtype))).view(block.dtype)
 
+    def adopts(self, updated: Any) -> bool:
+        """Whether it turns out to solve with this update of M, as a user's solver may."""
+        return False
+
     def is_singular(self) -> bool:
         """Whether M is singular to working precision, however its rows and columns are scaled.
 

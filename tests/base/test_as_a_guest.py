@@ -100,7 +100,7 @@ def test_ctrl_c_does_not_wait_for_a_long_decomposition(monkeypatch, request, rng
     A, B = rng.standard_normal((2, 750, 750))
     before = settings()
     with pytest.raises(KeyboardInterrupt):
-        E = B * (np.arange(750) > 0) if qz else None
+        E = B[np.maximum(np.arange(750), 1)] if qz else None
         sv.solve(sv.Lyapunov(A, A, E=E) if sides == 1 else sv.Sylvester(A, B, A, E=E))
     assert not finished
     release.set()

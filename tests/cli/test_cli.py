@@ -155,3 +155,13 @@ def test_public_models_as_they_stand(run, data, name, dual):
     X, probe = sv.io.load("X.npz").X, np.cos(np.arange(A.shape[0]))
     image = A @ (X @ (E.T @ probe)) + E @ (X @ (A.T @ probe))
     assert distance(image, -(B @ (B.T @ probe))) < 1e-7
+
+
+def test_the_advice_for_a_singular_e_works(tmp_path, capsys):
+    A, E, B = sv.gallery.flow2d(8)
+    scipy.io.savemat(tmp_path / "flow.mat", {"A": A, "E": E, "B": B})
+    command = ["solve", "lyapunov", str(tmp_path / "flow.mat"), "-o", str(tmp_path / "X.npz")]
+    assert main(command) == 4
+    assert "pass --projected" in capsys.readouterr().err
+    assert main([*command, "--projected", "--plot", str(tmp_path / "run.png")]) == 0
+    assert abs(A[-63:] @ sv.io.load(tmp_path / "X.npz").X.U).max() < 1e-12  # no divergence

@@ -151,8 +151,12 @@ def test_own_solver_on_a_pencil_that_is_not_symmetric(rng, pair):
 
 def test_wrong_arguments_are_named(rng):
     A, B, C, E = system(rng, "heat", 5, False)
-    for options, words in [({"tolerance": 1}, "unknown argument 'tolerance'"), ({"D": 0}, "no D")]:
-        with pytest.raises(TypeError, match=words):
+    for options, words in [
+        ({"tolerance": 1}, "unknown argument 'tolerance'"),
+        ({"D": np.ones((2, 3))}, "D has shape"),
+        ({"match_dc": "no"}, "match_dc"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=words):
             control.balanced_truncation(A, B, C, E=E, order=2, **options)
     with pytest.raises(TypeError, match="own matrices"):
         control.gramians(A, sv.LowRank(B), C)

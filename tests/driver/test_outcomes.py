@@ -73,6 +73,9 @@ def test_singular_e(fault, k, method):
     P[7, 7], P[7, 8] = 0, 0.3 if fault == "equal rows" else 0
     with pytest.raises(sv.SingularEquationError, match="E is singular"):
         gramian(A, P @ E @ P.T, B, method=method)
+    if method == "auto" and (k == 5 or fault == "zero row"):
+        equation = sv.Lyapunov(A, sv.LowRank(B), E=P @ E @ P.T, projected=True)
+        assert sv.solve(equation).residual <= 1e-10
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -67,10 +67,23 @@ def test_feedback_that_mirrors_unstable_modes(rng, solver):
     assert distance(X, lyapunov_by_scipy(full(A) - B @ K, E, b @ b.T)) < 1e-8
 
 
-def test_a_shift_on_an_eigenvalue_of_the_sparse_part():
+def test_the_users_solver_may_hold_the_update_itself(rng):
+    A, E, B = sv.gallery.heat2d(12, inputs=2)
+    loop = A - 1e4 * sv.LowRank(B)
+
+    def whole(a, b):
+        return lambda block: np.linalg.solve(a * full(loop) + b * full(E), block)
+
+    X = sv.solve(sv.Lyapunov(loop, sv.LowRank(B), E=E), method="adi", linear_solver=whole).X
+    assert distance(X, lyapunov_by_scipy(loop, E, B @ B.T)) < 1e-8
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_shift_on_an_eigenvalue_of_the_sparse_part(own):
     A, b = sp.diags_array(np.append([0.0, 1.0], -np.ones(300))), np.eye(302, 2)
     loop = A - sv.LowRank(b, D=[1, 2])
-    X = sv.solve(sv.Lyapunov(loop, sv.LowRank(np.ones(302))), method="adi").X
+    solver = (lambda a, b: splu((a * A + b * sp.eye_array(302)).tocsc()).solve) if own else "auto"
+    X = sv.solve(sv.Lyapunov(loop, sv.LowRank(np.ones(302))), method="adi", linear_solver=solver).X
     assert distance(X, np.full((302, 302), 0.5)) < 1e-9
 
 

@@ -13,7 +13,7 @@ from ..._lowrank.petsc_matrix import SCALAR, PetscMatrix
 from ..backend import MASS, Backend, Factor, shifted
 from ..estimates import Costs
 from .iterative import system_name
-from .ksp_parts import Hierarchy, RealForm, assembled_real_form
+from .ksp_parts import Gathered, Hierarchy, RealForm, assembled_real_form, has_zero_on_diagonal
 
 _FINEST = 1e-14
 _CLOSE_ENOUGH = 1e-11  # for a solve that rounding stops short of its tolerance
@@ -80,6 +80,9 @@ class KSPBackend(Backend):
             pc.setType("none")
             ksp.setGMRESRestart(100)
             ksp.setTolerances(max_it=_UNPRECONDITIONED)
+        elif not given and shift != MASS and has_zero_on_diagonal(matrix):
+            pc.setType("python")
+            pc.setPythonContext(Gathered(matrix))
         elif not given and (shift == MASS or not (multigrid and self.assembled)):
             pc.setType("jacobi")
             on_trial = not hermitian

@@ -6,8 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from ..._base.inputs import as_matrix
 from ..._equations.structure import Side
 from ..._lowrank.petsc_matrix import PetscMatrix
+from ..._lowrank.tall import Space
+from .direct import Factorizer
 
 
 class Hierarchy:
@@ -57,13 +60,46 @@ class Hierarchy:
         return True
 
 
+def has_zero_on_diagonal(matrix: PetscMatrix) -> bool:
+    return not matrix.sign and bool(
+        matrix.space.largest(not matrix.mat.getDiagonal().array_r.all())
+    )
+
+
+class Gathered:
+    """A preconditioner that factors the whole matrix on the first rank.
+
+    With zeros on the diagonal, as a saddle point has, smoothers fail, and so does PETSc's own LU,
+    which does not pivot.
+    """
+
+    def __init__(self, matrix: PetscMatrix) -> None:
+        space = self.space = matrix.space
+        parts = space.comm.gather(_own_rows(matrix.mat, space))
+        with space.together():
+            if space.leads:
+                whole = as_matrix(sp.vstack(parts), "the shifted matrix")
+                self.edges = np.cumsum([part.shape[0] for part in parts])[:-1]
+                self.factor = Factorizer(Side((whole,), space.size))(whole, False)
+
+    def apply(self, pc: Any, source: Any, target: Any) -> None:
+        parts = self.space.comm.gather(np.array(source.array_r))
+        if self.space.leads:
+            x = self.factor.apply_inverse(np.concatenate(parts)[:, None])
+            parts = np.split(x[:, 0], self.edges)
+        target.array[:] = self.space.comm.scatter(parts)
+
+
+def _own_rows(mat: Any, space: Space) -> Any:
+    return sp.csr_array(mat.getValuesCSR()[::-1], (space.rows, space.size))
+
+
 def assembled_real_form(A: PetscMatrix, E: PetscMatrix | None, shift: complex) -> PetscMatrix:
     """A + shift·E as a real matrix of 2 × 2 blocks, for preconditioners that need entries."""
     space, blocks = A.space, (np.eye(2), [[shift.real, -shift.imag], [shift.imag, shift.real]])
     total = sp.csr_array((2 * space.rows, 2 * space.size))
     for M, block in zip((A, A.combined(0, 1, None) if E is None else E), blocks, strict=True):
-        rows = sp.csr_array(M.mat.getValuesCSR()[::-1], (space.rows, space.size))
-        total = total + sp.csr_array(sp.kron(rows, block, format="csr"))
+        total = total + sp.csr_array(sp.kron(_own_rows(M.mat, space), block, format="csr"))
     total.sort_indices()
     pattern = (part.astype(PETSc.IntType) for part in (total.indptr, total.indices))
     csr = *pattern, total.data

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..._base.matrices import apparent_sign, common_type, frobenius, norm_bound
+from ..._base.matrices import apparent_sign, common_type, frobenius, noise, norm_bound
 from ..._base.memory import memory
 from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
@@ -63,6 +63,16 @@ class _Supplied(Factor):
             self._checked = True
             self._check(x, block)
         return x
+
+    def adopts(self, updated: Any) -> bool:
+        b = updated.U @ noise(updated.U.shape[1], 1)
+        checked, self._checked = self._checked, True
+        x = self.apply_inverse(b)
+        self._checked = checked
+        with_it, without = (frobenius(multiply(M, x) - b) for M in (updated, self.matrix))
+        if adopted := with_it < 1e-3 * min(without, frobenius(b)):
+            self.matrix, self.definite = updated, 0
+        return adopted
 
     def _check(self, x: np.ndarray, block: np.ndarray) -> None:
         gap, size = frobenius(multiply(self.matrix, x) - block), frobenius(block)

@@ -54,11 +54,17 @@ class WoodburyBackend(Backend):
         for nearby in self._shifts(shift):
             try:
                 with np.errstate(all="ignore"):
-                    factor = _Woodbury(matrix, self.inner.factor(nearby), nearby != shift)
+                    inner = self.inner.factor(nearby)
+                    if nearby == shift and inner.adopts(matrix):
+                        return inner
+                    factor = _Woodbury(matrix, inner, nearby != shift)
                     if factor.plain.is_sound:
                         return factor
             except LinAlgError as error:
                 failure = error if isinstance(error, InnerSolveError) else failure
+            except RuntimeError as error:  # SuperLU's way, in a solver of the user's
+                if "singular" not in str(error):
+                    raise
         raise failure
 
     def _shifts(self, shift: complex) -> list[complex]:
