@@ -17,6 +17,7 @@ from .accuracy import Correct, Refinement, predicted_error, projected_error, wan
 
 _REFINEMENTS = 4
 _GOOD_FACTORS = 3e-11
+_ESTIMATED = 2000  # columns, past which the estimate of the error would cost more than the solve
 
 
 class Checked(NamedTuple):
@@ -89,7 +90,8 @@ def _factored(equation: Equation, X: LowRank, tol: float) -> Checked:
 
 
 def _with_estimate(equation: Equation, result: Checked, tol: float) -> Checked:
-    if not (tol < result.residual < math.inf and result.X.rank and isinstance(equation, TwoTerm)):
+    affordable = 0 < result.X.rank <= _ESTIMATED
+    if not (tol < result.residual < math.inf and affordable and isinstance(equation, TwoTerm)):
         return result
     with serial_blas():
         return result._replace(error=projected_error(equation, result.X))

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.linalg
 from .._base.matrices import EPS, adjoint, frobenius
 from .._lowrank.either import factored
 from .._lowrank.factored import LowRank
-from .._lowrank.tall import Space, mix
+from .._lowrank.tall import Space, join, mix
 from .._lowrank.truncation import core_times, directions, gram_root, svd
 from .terms import Terms, once_each
 
@@ -54,15 +55,23 @@ def compress(X: LowRank, terms: Terms, budget: float) -> tuple[LowRank, float]:
     place = bisect_left(ranks, True, key=lambda rank: moved(rank) <= budget)
     settled = np.array_equal(abs(X.D), np.eye(X.rank))
     if place == len(ranks) or (settled and ranks[place] == X.rank):
-        return X if settled or not X._hermitian else _with_signs(X), 0.0
+        return with_signs(X), 0.0
     return X._keep(found, ranks[place]), moved(ranks[place])
 
 
-def _with_signs(X: LowRank) -> LowRank:
-    """The same Hermitian X with D = diag(±1), which is how a Gramian shows its factor."""
-    core = factored(X.D, True, X._spaces)
-    U = mix(X.U, core.U)
-    return X._like(U, core.D, U)
+def with_signs(X: LowRank) -> LowRank:
+    """The same X, with D = diag(±1) if it is Hermitian, which is how a Gramian shows its factor.
+
+    Each diagonal block of D is factored alone, so that small columns keep their accuracy.
+    """
+    if not X._hermitian or np.array_equal(abs(X.D), np.eye(X.rank)):
+        return X
+    places = np.arange(X.rank)
+    reach = np.maximum.accumulate(((X.D != 0) * places).max(axis=1))
+    edges = list(pairwise([0, *np.flatnonzero(reach <= places) + 1]))
+    cores = [factored(X.D[i:j, i:j], True, X._spaces) for i, j in edges]
+    U = join([X.U[:, i:j] @ core.U for (i, j), core in zip(edges, cores, strict=True)])
+    return X._like(U, scipy.linalg.block_diag(*(core.D for core in cores)), U)
 
 
 def _roots(space: Space, factor: np.ndarray) -> Any:

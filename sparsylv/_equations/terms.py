@@ -152,8 +152,11 @@ class Terms:
         source = left[_SOURCE] @ C.D @ adjoint(right[_SOURCE])
         terms = tuple(Term(a * w, left[id(L)], right[id(R)]) for w, L, R in self.terms)
         gap = -b * source
-        for weight, L, R in terms:
-            gap = gap + L @ core_times(weight * X.D, adjoint(R))
+        for weight, *parts in terms:  # of a triangle, so their last rows may be zeros
+            L, R = (M[: np.flatnonzero(M.any(axis=1)).max(initial=-1) + 1] for M in parts)
+            part = L @ core_times(weight * X.D, adjoint(R))
+            gap = gap.astype(np.result_type(gap, part), copy=False)
+            gap[: len(L), : len(R)] += part
         return Gap(gap, frobenius(source), replace(self, terms=terms))
 
 

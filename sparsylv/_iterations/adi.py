@@ -2,7 +2,8 @@
 
 The tolerance is shared out: a half for the factored residual, a tenth for converged directions
 that are dropped from it, a tenth for compression on the way, and what is left of nine tenths for
-the last compression. The remaining tenth covers rounding errors and inexact solves.
+the last compression. The remaining tenth covers rounding errors and inexact solves;
+where rounding errors are close to the tolerance, they get a half.
 Where the factor itself matters, nothing is dropped but what is below its own accuracy.
 """
 
@@ -14,7 +15,7 @@ from typing import TypeAlias
 
 from .._base import costs
 from .._base.matrices import EPS
-from .._equations.compression import COMPRESS_AT, compress, trimmed
+from .._equations.compression import COMPRESS_AT, compress, trimmed, with_signs
 from .._equations.terms import Terms
 from .._lowrank import LowRank
 from .._pencils.pencil import Pencil
@@ -22,6 +23,7 @@ from .adi_step import Iterate
 from .convergence import Convergence
 from .limits import column_limit, inner_tolerance, not_low_rank
 from .poles.planner import Planner, Poles
+from .rounding import Rounding
 
 # Takes one step, given the residual so far and the tolerance for shifted solves.
 Advance: TypeAlias = Callable[[Iterate, Convergence, float, float], None]
@@ -78,7 +80,7 @@ def iterate(
     tol = status.tol = min(status.tol, (status.depth or 1.0) * status.size)
     lossy = not status.depth
     residual = projected = status.size
-    spent = 0.0
+    spent, futile = 0.0, False
     limit = column_limit(pencils, rhs)
     crowded = min(compress_at or COMPRESS_AT, limit)
 
@@ -86,16 +88,21 @@ def iterate(
         X = state.snapshot()()
         state.restart_from(X)  # frees the blocks before compression takes more memory
         status.best = status.best if status.latest > status.least else None
+        if futile and lossy and X.rank > 3 * COMPRESS_AT:
+            return with_signs(X), 0.0
         status.overhead += 2 * costs.CORE(X.rank)
         return compress(X, terms, max(budget, EPS)) if lossy else (trimmed(X, status.depth), 0.0)
 
-    while residual > 0.5 * tol:
+    rounding = Rounding(pencils[0], tol)
+    if lossy and state.left is state.right and pencils[0].factors.backend.transposable:
+        state.left.rounding = rounding
+    while residual > (0.25 if rounding.matters else 0.5) * tol:
         status.require_progress()
         if state.columns + 2 * len(state.D) > crowded and state.cores:
             before = state.columns
             X, moved = compressed(max(0.1 * tol - spent, 0.0) / 5)
             state.restart_from(X)
-            spent += moved
+            spent, futile = spent + moved, X.rank == before
             status.best = status.best or state.snapshot()
             if X.rank + 2 * len(state.D) > 0.8 * limit:
                 raise not_low_rank(X.rank)
@@ -114,4 +121,6 @@ def iterate(
         return rhs._like(rhs.U[:, :0], rhs.D[:0, :0], rhs.V[:, :0])
     state.left.recent.clear()
     state.right.recent.clear()
-    return compressed(0.9 * tol - residual - state.dropped - spent)[0]
+    return compressed((0.5 if rounding.matters else 0.9) * tol - residual - state.dropped - spent)[
+        0
+    ]

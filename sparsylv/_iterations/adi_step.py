@@ -20,6 +20,7 @@ from .._pencils.backend import MASS
 from .._pencils.pencil import Pencil
 from .poles.planner import Poles
 from .poles.ritz import Ritz, ritz
+from .rounding import Rounding
 
 _SKETCH = 4  # columns of a block that go into the Ritz basis
 _WINDOW = 32  # columns of that basis at first; a long iteration triples it
@@ -34,11 +35,16 @@ class _Side:
         self.recent: deque[np.ndarray] = deque()
         self.ahead: tuple[float, np.ndarray] | None = None  # a pole, and its solve with W
         self.window = float(_WINDOW)
+        self.rounding: Rounding | None = None
+
+    def _solved(self, shift: complex, tol: float) -> np.ndarray:
+        ahead, self.ahead = self.ahead, None
+        V = ahead[1] if ahead and ahead[0] == shift else self.pencil.solve(shift, self.W, tol)
+        return self.rounding.refined(shift, V, self.W) if self.rounding else V
 
     def single(self, shift: complex, gamma: complex, tol: float) -> np.ndarray:
         """One step. Returns c, where V = c · the new block."""
-        ahead, self.ahead = self.ahead, None
-        V = ahead[1] if ahead and ahead[0] == shift else self.pencil.solve(shift, self.W, tol)
+        V = self._solved(shift, tol)
         self._add([V], gamma, V)
         return np.ones((1, 1))
 
@@ -48,6 +54,7 @@ class _Side:
         By partial fractions, that step's block is a combination of two solves with this W.
         """
         V, other = self.pencil.factors.solve_each((shift, following), self.W, tol / 4)
+        V = self.rounding.refined(shift, V, self.W) if self.rounding else V
         self._add([V], -2 * shift, V)
         weight = 2 * shift / (following - shift)
         self.ahead = following, plus_product(other, weight, None, other - V)
@@ -61,7 +68,7 @@ class _Side:
 
         S₂ is (A + s̄E)⁻¹ E (A + sE)⁻¹ W, which for a complex s is −Im V₁ / Im s.
         """
-        V, self.ahead = self.pencil.solve(shift, self.W, tol), None
+        V = self._solved(shift, tol)
         if shift.imag:
             first, second = np.ascontiguousarray(V.real), V.imag * (-abs(gamma) / shift.imag)
         else:

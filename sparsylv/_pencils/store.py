@@ -72,9 +72,10 @@ class FactorStore:
         for shift in wanted:
             if shift in self._factors:
                 self._factors[shift] = self._factors.pop(shift)
-        for shift in list(self._factors):
-            if missing and shift not in wanted and not self.fits([*self._factors, *missing]):
-                del self._factors[shift]
+        for shift in [shift for shift in self._factors if shift not in wanted] if missing else ():
+            if self.fits([*self._factors, *missing]):
+                break
+            del self._factors[shift]
         factors = side_by_side(self.new_factor, missing, self.parallel)
         self.spent += sum(map(self.factor_cost, missing))
         self._factors.update(zip(missing, factors, strict=True))

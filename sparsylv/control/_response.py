@@ -9,9 +9,8 @@ from numpy.linalg import LinAlgError
 from .._base.blas import serial_blas
 from .._base.matrices import EPS, double, frobenius, scaled
 from .._equations import TwoTerm
+from .._iterations.rounding import defect
 from .._iterations.transform import pencil_of
-from .._lowrank.extended import Extended
-from .._lowrank.tall import multiply
 from .._pencils.build import Workload
 from ._model import Model
 from ._system import System
@@ -36,18 +35,11 @@ class Resolvent:
         x = factor.apply_inverse(double(B), 1e-9)
         change = 0 * x
         for _ in range(3):
-            step = factor.apply_inverse(self._defect(weight, x, B), 1e-5)
+            step = factor.apply_inverse(defect(pencil, weight, x, B), 1e-5)
             x, change = x - step, change + step
             if pencil.space.norm(step) <= 1e-6 * pencil.space.norm(x):
                 break
         return scaled(-x, -a), scaled(change, -a)
-
-    def _defect(self, shift: complex, x: np.ndarray, B: np.ndarray) -> np.ndarray:
-        A, E = self.pencil.A, self.pencil.E
-        if not self.equation._has_entries:
-            return np.asarray(multiply(A, x) + shift * multiply(E, x) - B)
-        image = Extended.of(x).after(E).times(shift) + Extended.of(x).after(A)
-        return (image + Extended.of(-B)).high
 
 
 class Response:

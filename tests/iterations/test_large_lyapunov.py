@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -15,10 +16,11 @@ from reference import (
     random,
     spring_chain,
 )
+from scipy.fft import dst
 
 import sparsylv as sv
 from sparsylv import gallery
-from sparsylv._iterations import adi
+from sparsylv._iterations import adi, rounding
 from sparsylv._iterations.problem import Problem
 from sparsylv._pencils.build import Workload
 from sparsylv._pencils.pencil import Pencil
@@ -218,3 +220,18 @@ def test_the_core_runs_on_a_wrapped_pencil(rng):
     X = problem.scheduled(1e-10, 2, None).solve(_adi._run, -equation.Q, lambda *_: None).toarray()
     assert not X[100:].any()
     assert distance(X[:100, :100], lyapunov_by_scipy(A, E, B[:100] @ B[:100].T)) < 1e-8
+
+
+def test_solves_are_refined_where_rounding_is_close_to_the_tolerance(monkeypatch):
+    A, B, errors = -laplacian(1500), np.ones((1500, 1)), []
+    for limit in (0.0, rounding._HOPELESS):
+        monkeypatch.setattr(rounding, "_HOPELESS", limit)
+        with warnings.catch_warnings(action="ignore"):
+            X = sv.solve(sv.Lyapunov(A, sv.LowRank(B)), method="adi", tol=3e-11).X
+        values, modes = (
+            4 * np.sin(np.arange(1, 1501) * np.pi / 3002) ** 2,
+            dst(np.eye(1500), 1, norm="ortho"),
+        )
+        b = modes @ B
+        errors.append(distance(X, modes @ (b @ b.T / np.add.outer(values, values)) @ modes))
+    assert errors[1] < errors[0] / 3

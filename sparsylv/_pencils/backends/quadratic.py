@@ -1,6 +1,8 @@
 """The direct back end for a companion form, which factors K − σD + σ²M, of half the size."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,10 @@ class QuadraticBackend(Backend):
         )
         self.side = Side((self.Au, self.Eu - self.Av @ S, -self.Ev @ S), len(self.kept))
         self.factorize = Factorizer(self.side)
+        self.pattern = reduce(add, map(abs, self.side._matrices)).sorted_indices()
+        self.entries = [_on_pattern(P, self.pattern) for P in self.side._matrices]
+        indices = form.kinematic, self.others, form.velocities, self.kept
+        self.places = tuple(map(_as_slice, indices))
         self.N = _inverse(form.A[form.kinematic][:, form.velocities])
         each = self.factorize.costs
         solves = 1 if isinstance(self.N, _Diagonal) else 2
@@ -48,11 +54,22 @@ class QuadraticBackend(Backend):
     def factor(self, shift: complex) -> Factor:
         if shift == MASS and len(self.kept) > len(self.form.positions):
             return Factorizer(Side((self.form.E,), self.form.E.shape[0]))(self.form.E, False)
-        P0, P1, P2 = self.side._matrices
         if shift == MASS:
-            return _Mass(self, self.factorize(P2, self.side.hermitian), 0.0)
-        hermitian = self.side.hermitian and not shift.imag
-        return _Shifted(self, self.factorize(P0 + shift * (P1 + shift * P2), hermitian), shift)
+            return _Mass(self, self.factorize(self.side._matrices[2], self.side.hermitian), 0.0)
+        (P0, P1, P2), pattern = self.entries, self.pattern
+        data = P0 + shift * (P1 + shift * P2)
+        matrix = sp.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+        return _Shifted(self, self.factorize(matrix, self.side.hermitian and not shift.imag), shift)
+
+
+def _on_pattern(M: Any, pattern: Any) -> np.ndarray:
+    """M's entry in each place of a pattern that holds all of its nonzeros."""
+    return np.asarray(M[pattern.tocoo().coords]) if pattern.nnz else M.data[:0]
+
+
+def _as_slice(indices: np.ndarray) -> Any:
+    consecutive = len(indices) and (np.diff(indices) == 1).all()
+    return slice(indices[0], indices[-1] + 1) if consecutive else indices
 
 
 class _Diagonal(Factor):
@@ -87,19 +104,21 @@ class _Shifted(Factor):
         self.dtype = common_type(inner, backend.N, backend.S, backend.Av, backend.Ev)
 
     def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
-        parts, form, x = self.backend, self.backend.form, np.empty(block.shape, self.dtype)
-        g = parts.N.apply_inverse(block[form.kinematic])
-        source = plus_product(block[parts.others], -1.0, parts.Av, g)
-        x[parts.kept] = u = self.inner.apply_inverse(plus_product(source, -self.shift, parts.Ev, g))
-        x[form.velocities] = plus_product(g, -self.shift, parts.S, u)
+        parts, x = self.backend, np.empty(block.shape, self.dtype)
+        kinematic, others, velocities, kept = parts.places
+        g = parts.N.apply_inverse(block[kinematic])
+        source = plus_product(block[others], -1.0, parts.Av, g)
+        x[kept] = u = self.inner.apply_inverse(plus_product(source, -self.shift, parts.Ev, g))
+        x[velocities] = plus_product(g, -self.shift, parts.S, u)
         return x
 
     def solve_transposed(self, block: np.ndarray) -> np.ndarray:
-        parts, form, x = self.backend, self.backend.form, np.empty(block.shape, self.dtype)
-        (S, Av, Ev, _), v = parts.transposed, block[form.velocities]
-        y = self.inner.apply_transposed(plus_product(block[parts.kept], -self.shift, S, v))
+        parts, x = self.backend, np.empty(block.shape, self.dtype)
+        kinematic, others, velocities, kept = parts.places
+        (S, Av, Ev, _), v = parts.transposed, block[velocities]
+        y = self.inner.apply_transposed(plus_product(block[kept], -self.shift, S, v))
         rest = plus_product(plus_product(v, -1.0, Av, y), -self.shift, Ev, y)
-        x[parts.others], x[form.kinematic] = y, parts.N.apply_transposed(rest)
+        x[others], x[kinematic] = y, parts.N.apply_transposed(rest)
         return x
 
     def is_singular(self) -> bool:

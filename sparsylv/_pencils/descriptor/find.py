@@ -24,15 +24,15 @@ from ..._equations.structure import Side
 from ..._lowrank.tall import Space, multiply
 from ..._lowrank.updated import SMALL_OPERATOR, has_entries
 from ..backend import MASS, Factor
-from ..backends.direct import Direct, DirectBackend, Factorizer
+from ..backends.direct import Direct, DirectBackend
 from ..backends.krylov import block_cg, block_gmres
 from ..build import backend_of
 from ..sparse.factors import Dense
 from .constants import Gauged, free_constants, pinned
-from .offsets import offsets, term
+from .offsets import offsets
 from .shifted import Shifted
 from .staircase import Staircase
-from .structural import Bordered, Structural, bordered
+from .structural import Bordered, Leading, Structural, bordered
 
 _DENSE = 4000  # rows of E that are not zero, up to which a sparse pencil is split densely
 _ARBITRARY = 0.7548776662
@@ -87,7 +87,7 @@ def _by_pattern(side: Side) -> Splitting | None:
     if sparse._companion and found[1].all() and not found[0].any():  # J₀ is E
         factor = _regular(lambda: backend_of(sparse, "direct").factor(MASS))
     else:
-        factor = _regular(lambda: Factorizer(sparse)(term(A, E, *found, 0), False))
+        factor = _regular(lambda: Leading(sparse, *found))
     if factor is None:
         return None
     inner = Structural(A, E, *found, factor)

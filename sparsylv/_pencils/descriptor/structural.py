@@ -17,7 +17,28 @@ from ..._equations.structure import Side
 from ..._lowrank.tall import multiply
 from ..._lowrank.updated import Updated
 from ..backend import Factor
+from ..backends.direct import Factorizer
 from .offsets import term
+
+
+class Leading(Factor):
+    """The factor of J₀. If that is block triangular, units keep the pivots in the blocks."""
+
+    def __init__(self, side: Side, c: np.ndarray, d: np.ndarray) -> None:
+        J = term(side._matrices[0], side._matrices[1], c, d, 0)
+        self.units = np.where(c.any() | (d == 1), 1.0, 2.0**-60)[:, None]
+        J.data *= self.units[J.indices, 0]
+        self.inner = Factorizer(side)(J, False)
+        self.dtype = self.inner.dtype
+
+    def solve(self, block: np.ndarray, tol: float = 0.0) -> np.ndarray:
+        return self.inner.solve(block) * self.units
+
+    def solve_transposed(self, block: np.ndarray) -> np.ndarray:
+        return self.inner.solve_transposed(block * self.units)
+
+    def is_singular(self) -> bool:
+        return self.inner.is_singular()
 
 
 class Structural(Splitting):
@@ -30,7 +51,7 @@ class Structural(Splitting):
 
     def description(self) -> str:
         """The offsets only bound the index; the degree of the polynomial part shows it."""
-        index = sum(x.any() for x in self.polynomial(noise(len(self.c), 1)))
+        index = sum(bool(x.any()) for x in self.polynomial(noise(len(self.c), 1)))
         kinds = {2: " (as of incompressible flow)", 3: " (as of constrained mechanics)"}
         return (
             f"singular E: index {index}{kinds.get(index, '')}, {self.finite:,} finite eigenvalues"
