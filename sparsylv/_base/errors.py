@@ -103,7 +103,8 @@ def singular_pencil(cause: str) -> SingularEquationError:
     """The error for a pencil that has no spectrum to project on."""
     return SingularEquationError(
         f"the pencil (A, E) is singular, which means that det(sE − A) = 0 for every s: {cause}. "
-        "Look for an unknown that no equation fixes, or an equation that is repeated",
+        "Look for an unknown that no equation fixes, such as a pressure or a potential that needs "
+        "pinning, or an equation that is repeated",
         (np.nan, np.nan),
     )
 

@@ -1,7 +1,7 @@
 """The few modes of a large pencil that are not stable, by subspace iteration near given points."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -25,8 +25,23 @@ from .transform import pencil_of
 
 _WHOLE = 300  # eigenvalues, up to which all are computed
 _BLOCK, _MOST = 16, 200  # columns at first, and modes in all
-_ROUGH, _STEPS, _RATIO = 4, 14, 0.1  # a cluster gains this ratio in each step
-_SEARCHES = 60
+_ROUGH, _STEPS, _ROUNDS, _RATIO = 5, 5, 3, 0.1  # a cluster gains this ratio in each step
+_SEARCHES, _SETTLED = 60, 1e-9
+
+
+class _Subspace(NamedTuple):
+    """An orthonormal Q, H = Qᴴ (A − shift·E)⁻¹ E Q, and the Ritz values with relative residuals.
+
+    `reach` is the distance of the last eigenvalues that Q holds. It comes from the growth of the
+    columns, since Ritz values that have not converged lie anywhere if the units are uneven.
+    """
+
+    Q: np.ndarray
+    H: np.ndarray
+    shift: complex
+    values: np.ndarray
+    errors: np.ndarray
+    reach: float
 
 
 class Modes:
@@ -121,77 +136,101 @@ class Modes:
 
         The shift keeps a hundredth of the block's reach away, or a defective mode would drown all.
         """
-        pencil, width = self._pencils[0], min(_BLOCK, self.finite - self.count)
+        pencil, rest = self._pencils[0], self.finite - self.count
         size = abs(z - self.discrete) or 1e-3 * norm_bound(self.A) / (norm_bound(self.E) or 1.0)
         offset = 1e-3 * (size if z != self.discrete or not self.discrete else 1.0)
+        width, found, crowded = min(_BLOCK, rest), None, False
         for _ in range(12 if width else 0):
             pencil.factors.release()
             shift = z + offset * (np.exp(1j * np.angle(z)) if self.discrete else 1.0)
             shift = shift if z.imag else shift.real
             try:
-                Q, H = self._iterated(False, shift, self.space.probe(width), _ROUGH)
+                found = self._iterated(False, shift, self.space.probe(width), _ROUGH)
             except SingularShiftError:
                 offset *= 300
                 continue
-            values = shift + 1 / np.linalg.eigvals(H)
-            reach, more = (
-                np.nanmax(abs(values - z)),
-                min(2 * width, self.finite - self.count, _MOST),
-            )
-            if reach < 1e-2 * offset and more > width:  # the cluster fills the block
-                width = more
-            elif width == self.finite - self.count or reach / 400 < offset < reach / 25:
+            # Distances from the shift say little of those from z, until they are the larger.
+            reach = max(found.reach - offset, 0.1 * offset)
+            before, crowded = crowded, found.reach < 2 * offset
+            if before and crowded and width < min(rest, _MOST):
+                width = min(2 * width, rest, _MOST)  # the cluster fills the block
+            elif width == rest or reach / 500 < offset < reach / 20:
                 break
             else:
                 offset = np.clip(reach / 100, 1e-4 * offset, 1e4 * offset)
-        else:
+        if found is None:
             return 0.0, []
-        whole = width == self.finite - self.count
-        inside = (abs(values - shift) <= _RATIO * reach) | whole
-        doubtful = excess(values, self.discrete) > -1e-3 * np.minimum(
-            abs(values - z) + offset, reach
-        )
-        self.neighbour = self.neighbour or float(abs(values[~doubtful]).min(initial=reach))
-        if (inside & (doubtful | (abs(values - z) < offset))).any():
-            self._take_cluster(shift, Q, np.inf if whole else _RATIO * reach)
-        others = values[
-            ~inside & (excess(values, self.discrete) > -1e-6 * abs(values - self.discrete))
-        ]
-        return 0.8 * _RATIO * reach, sorted(others.tolist(), key=lambda value: abs(value - z))
+        radius = np.inf if width == rest else _RATIO * found.reach
+        found = self._take_cluster(found, z, radius)
+        values = found.values[(abs(found.values - found.shift) > radius) & (found.errors < 0.1)]
+        values = values[excess(values, self.discrete) > -1e-6 * abs(values - self.discrete)]
+        return 0.8 * _RATIO * found.reach, sorted(values.tolist(), key=lambda v: abs(v - z))
 
-    def _iterated(
-        self, left: bool, shift: complex, block: np.ndarray, steps: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """An orthonormal Q, and Qᴴ (A − shift·E)⁻¹ E Q, both without the modes that are known."""
+    def _iterated(self, left: bool, shift: complex, block: np.ndarray, steps: int) -> _Subspace:
+        """Steps with (A − shift·E)⁻¹ E, without the modes that are known."""
         pencil, (a, e) = self._pencils[left], self.equation._terms.exponents(0)
         own, other = (self.W, self.T) if left else (self.T, self.W)
-        weight = -(shift.conjugate() if left else shift) * 2.0 ** (e - a)
+        shift = shift.conjugate() if left else shift
+        growth = []
         for _ in range(steps + 1):
-            Q = self._orthonormal(block, 0.0)
-            block = pencil.solve(weight, pencil.mass(Q), 1e-13) * 2.0 ** (e - a)
+            Q, lengths = self._orthonormal(block)
+            block = pencil.solve(-shift * 2.0 ** (e - a), pencil.mass(Q), 1e-13) * 2.0 ** (e - a)
             block = block - mix(own, self.space.inner(other, pencil.mass(block)) * 2.0**e)
-        return Q, self.space.inner(Q, block)
+            growth.append(np.log(lengths[-4:]).mean())
+        H = self.space.inner(Q, block)
+        inverses, vectors = np.linalg.eig(H)
+        outside = self.space.triangle((None, block - mix(Q, H))) @ vectors
+        errors = np.linalg.norm(outside, axis=0) / abs(inverses)
+        return _Subspace(Q, H, shift, shift + 1 / inverses, errors, np.exp(-np.mean(growth[2:])))
 
-    def _orthonormal(self, block: np.ndarray, least: float) -> np.ndarray:
+    def _orthonormal(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Q and |diag R| of block = Q R."""
+        lengths = np.ones(block.shape[1])
         for _ in range(2):
-            _, sizes, directions = svd(self.space.triangle((None, block)))
-            kept = sizes >= least * sizes[0]
-            block = mix(block, adjoint(directions[kept]) / np.maximum(sizes[kept], EPS * sizes[0]))
-        return block
+            R = self.space.triangle((None, block))
+            floor = EPS * np.linalg.norm(R, axis=0) + 1e-300
+            np.fill_diagonal(R, np.where(abs(R.diagonal()) > floor, R.diagonal(), floor))
+            block = mix(block, scipy.linalg.solve_triangular(R, np.eye(len(R)), check_finite=False))
+            lengths = lengths * abs(R.diagonal())
+        return block, lengths
 
-    def _take_cluster(self, shift: complex, start: np.ndarray, radius: float) -> None:
-        bases, count = [], 0
-        for left in (False, True)[: 1 if self._pencils[0].hermitian and not shift.imag else 2]:
-            Q, H = self._iterated(left, shift, start, _STEPS)
-            sizes = np.append(np.sort(abs(np.linalg.eigvals(H)))[::-1], 0.0)
-            count = count or max(1, int(np.count_nonzero(sizes * radius > 1)))
-            while sizes[count] > 0.98 * sizes[count - 1]:  # no cut within a multiple eigenvalue
-                count += 1
-            cut = (sizes[count - 1] + sizes[count]) / 2
-            _, Z, _ = scipy.linalg.schur(H, sort=lambda x, y=0, cut=cut: abs(x + 1j * y) > cut)
-            basis = mix(Q, Z[:, :count])
-            if self.dtype.kind == "f" and basis.dtype.kind == "c":
-                basis = self._orthonormal(join([basis.real, basis.imag]), 1e-9)
-            bases.append(basis)
+    def _take_cluster(self, rough: _Subspace, z: complex, radius: float) -> _Subspace:
+        """Iterate on, and take the values within the radius that have converged."""
+        shift, found = rough.shift, rough
+        for _ in range(_ROUNDS):
+            found = self._iterated(False, shift, found.Q, _STEPS)
+            inside = abs(found.values - shift) <= radius
+            if (found.errors[inside] < 1e-12).all():
+                break
+        settled = inside & (found.errors < _SETTLED)
+        margin = 1e-3 * (abs(found.values - z) + abs(shift - z))
+        doubtful = (excess(found.values, self.discrete) > -margin) | (
+            abs(found.values - z) < 0.1 * abs(shift - z)
+        )
+        stable = abs(found.values[(found.errors < 0.1) & ~doubtful])
+        self.neighbour = self.neighbour or float(stable.min(initial=found.reach))
+        if not (settled & doubtful).any():
+            return found
+        bases = [self._basis(found, settled)]
+        if shift.imag or not self._pencils[0].hermitian:
+            left = self._iterated(True, shift, found.Q, _ROUNDS * _STEPS)
+            gaps = abs(left.values.conj()[:, None] - found.values[settled]).min(axis=1)
+            bases.append(self._basis(left, gaps <= np.sort(gaps)[settled.sum() - 1]))
         if bases[0].shape == bases[-1].shape:
             self._take(bases[0], bases[-1])
+        return found
+
+    def _basis(self, found: _Subspace, chosen: np.ndarray) -> np.ndarray:
+        """That of the chosen values' invariant subspace; for real data, with their conjugates'."""
+        inverses = 1 / (found.values - found.shift)
+
+        def is_chosen(real: complex, imaginary: float = 0.0) -> bool:
+            return bool(chosen[np.argmin(abs(inverses - real - 1j * imaginary))])
+
+        _, Z, count = scipy.linalg.schur(found.H, sort=is_chosen)
+        basis = mix(found.Q, Z[:, :count])
+        if self.dtype.kind == "c" or basis.dtype.kind == "f":
+            return basis
+        basis = join([basis.real, basis.imag])
+        _, sizes, directions = svd(self.space.triangle((None, basis)))
+        return self._orthonormal(mix(basis, adjoint(directions[sizes > 1e-9 * sizes[0]])))[0]

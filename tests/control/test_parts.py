@@ -11,6 +11,8 @@ from hard_problems import square
 from numpy.testing import assert_allclose
 from reference import finite_elements, full, laplacian, random
 from scipy.sparse.linalg import splu
+from skfem.helpers import dot
+from skfem.models.elasticity import linear_elasticity
 
 import sparsylv as sv
 from sparsylv import control
@@ -175,3 +177,26 @@ def test_on_a_stable_system_the_flag_changes_nothing():
         control.balanced_truncation(A, B, B.T, E=E, order=5, keep_unstable=k) for k in (False, True)
     )
     assert_allclose(flagged.response([0, 50]), plain.response([0, 50]), rtol=1e-9)
+
+
+def free_strip(k):
+    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 1, 4 * k + 1), np.linspace(0, 0.1, k + 1))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+    M = skfem.BilinearForm(lambda u, v, _: 78.5 * dot(u, v)).assemble(basis)
+    return M, linear_elasticity(1.2e9, 8e8).assemble(basis), np.eye(basis.N)[:, [-1, basis.N // 2]]
+
+
+@pytest.mark.parametrize(("k", "drag", "match_dc"), [(5, 50, False), (6, 50, True), (6, 0, True)])
+def test_a_free_structure_in_si_units(k, drag, match_dc):
+    M, K, B = free_strip(k)
+    A, E, b, c = control.first_order(M, drag * M + 1e-5 * K, K, B, B.T)
+    w = np.geomspace(1e3, 1e6, 60)
+    assert_reduces(A, E, b, c, w, share=1e-3, keep_unstable=True, match_dc=match_dc)
+
+
+@pytest.mark.parametrize(("build", "copies", "count"), [(insulated, 21, 21), (floating, 11, 22)])
+def test_many_separate_bodies(rng, build, copies, count):
+    A, E = (sp.block_diag(copies * [M], "csr") for M in build(5)[:2])
+    B = random(rng, A.shape[0], 2)
+    reduced = assert_reduces(A, E, B, B.T, np.geomspace(0.03, 1e3, 20), keep_unstable=True)
+    assert np.count_nonzero(abs(np.linalg.eigvals(reduced.A)) < 1e-4) == count

@@ -12,7 +12,10 @@ from descriptors import STRUCTURES
 from numpy.testing import assert_allclose
 from reference import distance, full, laplacian, lyapunov_by_scipy, random
 from scipy.sparse.linalg import aslinearoperator, splu
+from skfem.helpers import dot
 from skfem.models import laplace, mass
+from skfem.models.general import divergence
+from skfem.models.poisson import vector_laplace
 
 import sparsylv as sv
 from sparsylv import control
@@ -202,3 +205,26 @@ def test_explain_reports_the_structure(rng, build, words):
     text = str(sv.explain(projected(case)))
     assert re.search(words, text)
     assert f"{len(case.F)} finite eigenvalues" in text
+
+
+@pytest.mark.parametrize("rows_kept", [False, True])
+def test_a_cavity_as_a_finite_element_code_assembles_it(rng, rows_kept):
+    u = skfem.Basis(skfem.MeshTri().refined(3), skfem.ElementVector(skfem.ElementTriP2()))
+    G = divergence.assemble(u, u.with_element(skfem.ElementTriP1()))
+    M = skfem.BilinearForm(lambda a, b, _: dot(a, b)).assemble(u)
+    A = sp.block_array([[-vector_laplace.assemble(u), G.T], [G, None]], format="csr")
+    E = sp.block_diag([M, sp.csr_array((G.shape[0],) * 2)], format="csr")
+    walls = np.isin(np.arange(A.shape[0]), u.get_dofs().all())
+    B = ~walls[:, None] * (E @ random(rng, len(walls), 2))
+    free = np.flatnonzero(~walls)
+
+    def values(kept):
+        return control.hankel_singular_values(
+            A[kept][:, kept], B[kept], B[kept].T, E=E[kept][:, kept]
+        )
+
+    pinned = values(free[:-1])
+    if rows_kept:
+        inner = sp.diags_array(1.0 * ~walls)
+        A, E, free = inner @ A - sp.diags_array(1.0 * walls), inner @ E, np.arange(len(walls))
+    assert_allclose(values(free)[:8], pinned[:8], rtol=1e-7)

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import skfem
+from hard_problems import square
 from models import exact, model
 from reference import (
     KINDS,
     distance,
     equation_of,
+    finite_elements,
     full,
     kronecker_solve,
     laplacian,
@@ -128,3 +131,13 @@ def test_pymors_closed_loop_stays_sparse():
     tracemalloc.stop()
     assert found == pytest.approx(expected)
     assert peak < 4 * len(B) ** 2
+
+
+@pytest.mark.parametrize("gain", [1.0, 1e2, 1e4])
+def test_feedback_on_a_sparse_part_that_is_singular(gain):
+    A, E, B = finite_elements(square(20), skfem.ElementTriP1(), dirichlet=False)
+    loop = A - gain * sv.LowRank(B)
+    X = sv.solve(sv.Lyapunov(loop, sv.LowRank(B), E=E), method="adi").X
+    assert distance(X, lyapunov_by_scipy(loop, E, B @ B.T)) < 1e-8
+    reduced = control.balanced_truncation(loop, B, B.T, E=E, order=4, match_dc=True)
+    assert distance(reduced.response(0), -B.T @ np.linalg.solve(full(loop), B)) < 1e-9

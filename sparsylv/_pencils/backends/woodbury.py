@@ -80,11 +80,15 @@ class _Formula:
     """M⁻¹ for M = base + U D Vᴴ, given a solve with the base, or if `rough` with one like it."""
 
     def __init__(self, M: Updated, solve: Callable[..., np.ndarray], rough: bool) -> None:
-        self.M, self.solve, self.rough, self.space = M, solve, rough, M.space
+        self.M, self.solve, self.space = M, solve, M.space
         self.Y = solve(M.U, _EXACT)
         self.lengths = np.sqrt(self.space.total(np.square(abs(self.Y)).sum(axis=0)))
         capacitance = np.eye(len(M.D)) + M.D @ self.space.inner(M.V, self.Y)
         self.core = np.linalg.solve(capacitance, M.D)
+        # A null vector of the base swamps every column of Y, and x need not show that.
+        sizes = np.eye(len(M.D)) + abs(M.D) @ abs(self.space.inner(M.V, self.Y))
+        self.condition = abs(np.linalg.eigvals(abs(np.linalg.inv(capacitance)) @ sizes)).max()
+        self.rough = rough or self.condition > _HARMLESS**2
 
     def _once(self, block: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
         """x, and the factor by which its parts cancel."""
@@ -113,6 +117,7 @@ class _Formula:
         """Whether a probe is solved to rounding level, with refinement if that is needed."""
         probe = self.space.probe(1)
         x, cancelled = self._once(probe, _EXACT)
+        cancelled = max(cancelled, self.condition)
         if not self.rough or not cancelled < _HOPELESS:
             return cancelled < _HOPELESS
         x, _, error = self._refined(probe, x, 0.0)

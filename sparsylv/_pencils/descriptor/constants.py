@@ -21,20 +21,33 @@ _MOST = 256  # cavities
 
 
 def free_constants(A: Any, E: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """(Z, Y) with A Z = E Z = 0 and Yᴴ A = Yᴴ E = 0, where each column is a constant on a part."""
-    Z, Y = _constants(A, E), _constants(adjoint(A), adjoint(E))
-    return (Z, Y) if Z.shape[1] == Y.shape[1] > 0 else None
+    """(Z, Y) with A Z = E Z = 0 and Yᴴ A = Yᴴ E = 0, where each column is a constant on a part.
+
+    Dirichlet rows that were kept add entries of either sign to one of the two. A constraint that
+    is repeated has those in both.
+    """
+    for noise_level in (0.0, 1e-13):  # a row may hold nothing but the errors of its assembly
+        Z, Y = (_null(*pair, noise_level) for pair in ((A, E), (adjoint(A), adjoint(E))))
+        if Z.shape[1] == Y.shape[1] > 0 and (_is_constant(Z) or _is_constant(Y)):
+            return Z, Y
+    return None
 
 
-def _constants(A: Any, E: Any) -> np.ndarray:
+def _is_constant(M: np.ndarray) -> bool:
+    """In some units."""
+    return bool((abs(M - abs(M)) <= 1e-6 * abs(M)).all() and (np.count_nonzero(M, 0) > 1).all())
+
+
+def _null(A: Any, E: Any, noise_level: float) -> np.ndarray:
     """By inverse iteration with GᴴG, for the columns G of A in which E has none."""
     columns, none = np.setdiff1d(A.indices, E.indices), np.zeros((A.shape[0], 0))
+    if len(columns) < 2:
+        return none
     G = sp.csr_array(A[:, columns])
+    G.data *= abs(G.data) > noise_level * abs(G).sum(axis=0)[G.indices]
     G = sp.diags_array(row_scales(G)) @ G
     scales = row_scales(G.T)
     G, width = G @ sp.diags_array(scales), 2
-    if len(columns) < 2:
-        return none
     gram = as_matrix(adjoint(G) @ G + 1e-13 * sp.eye_array(len(columns)), "the Gram matrix")
     factor = Factorizer(Side((gram,), len(columns)))(gram, True)
     while True:
@@ -50,21 +63,29 @@ def _constants(A: Any, E: Any) -> np.ndarray:
     pivots = scipy.linalg.qr(adjoint(null), mode="r", pivoting=True)[1][: null.shape[1]]
     null = null @ np.linalg.inv(null[pivots])
     null[abs(null) < 1e-9] = 0
-    if (abs(null - abs(null)) > 1e-8).any() or (np.count_nonzero(null, axis=0) < 2).any():
-        return none  # as for a constraint that is repeated
-    Z = np.zeros((A.shape[0], null.shape[1]))
-    Z[columns] = null.real * scales[:, None]
+    null = np.real_if_close(null, 1e-9)
+    Z = np.zeros((A.shape[0], null.shape[1]), null.dtype)
+    Z[columns] = null * scales[:, None]
     return np.asarray(Z / np.linalg.norm(Z, axis=0))
 
 
 def pinned(side: Side, Z: np.ndarray, Y: np.ndarray) -> Side:
     """The side with one equation of each cavity also holding one of its pressures."""
-    (A, E), rows, columns = side._matrices, Y.argmax(axis=0), Z.argmax(axis=0)
+    (A, E), entries = side._matrices, abs(sp.csr_array(side._base._matrices[0]))
+    # A Dirichlet row or column, which has one entry, is not chosen.
+    rows, columns = (
+        (abs(M) * (M.astype(bool).sum(axis=1) == 1)[:, None] * weight[:, None]).argmax(axis=0)
+        for M, weight in ((Y, _longer(entries)), (Z, _longer(entries.T)))
+    )
     if side._base.hermitian:
         rows = columns
-    sizes = abs(side._base._matrices[0][rows]).sum(axis=1)
+    sizes = entries[rows].sum(axis=1)
     pin = as_matrix(sp.csr_array((sizes, (rows, columns)), A.shape), "the pin")
     return Side((combine(1, A, 1, pin), E), side.size)
+
+
+def _longer(M: Any) -> np.ndarray:
+    return np.where(M.count_nonzero(axis=1) > 1, 1.0, 1e-12)
 
 
 class Gauged(Splitting):
@@ -82,10 +103,12 @@ class Gauged(Splitting):
         return pinned(side, self.Z, self.Y)
 
     def gauged(self, block: np.ndarray) -> np.ndarray:
-        return np.asarray(block - self.Z @ (self.Z.T @ block))
+        return np.asarray(
+            block - self.Z @ np.linalg.solve(adjoint(self.Z) @ self.Z, adjoint(self.Z) @ block)
+        )
 
     def require_consistent(self, block: np.ndarray) -> None:
-        if (abs(self.Y.T @ block) > 1e-7 * (self.Y.T @ abs(block))).any():
+        if (abs(adjoint(self.Y) @ block) > 1e-7 * (abs(self.Y.T) @ abs(block))).any():
             raise SingularEquationError(
                 "the pencil (A, E) is singular: it leaves a constant free, as in the pressure of "
                 "an enclosed flow. That is allowed for, but not with an input that feeds a net "
