@@ -151,7 +151,7 @@ class Modes:
                 continue
             # Distances from the shift say little of those from z, until they are the larger.
             reach = max(found.reach - offset, 0.1 * offset)
-            before, crowded = crowded, found.reach < 2 * offset
+            before, crowded = crowded, found.reach < 5 * offset
             if before and crowded and width < min(rest, _MOST):
                 width = min(2 * width, rest, _MOST)  # the cluster fills the block
             elif width == rest or reach / 500 < offset < reach / 20:
