@@ -1,4 +1,4 @@
-"""Fast, verified solvers for linear matrix equations: state an equation, then `solve` it."""
+"""Fast, verified solvers for matrix equations: state an equation, then `solve` it."""
 
 from . import _pickles, control, gallery, io, linalg, methods
 from ._analysis.diagnosis import diagnose
@@ -11,10 +11,12 @@ from ._driver.solution import Solution
 from ._driver.solve import prepare, solve
 from ._equations import (
     DiscreteLyapunov,
+    DiscreteRiccati,
     DiscreteSylvester,
     LinearEquation,
     Lyapunov,
     MultiTerm,
+    Riccati,
     Sylvester,
     Unknown,
     integral,
@@ -29,11 +31,13 @@ __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
     "DiscreteLyapunov",
+    "DiscreteRiccati",
     "DiscreteSylvester",
     "LinearEquation",
     "LowRank",
     "Lyapunov",
     "MultiTerm",
+    "Riccati",
     "SingularEquationError",
     "Solution",
     "Sylvester",

@@ -16,7 +16,7 @@ except ImportError as error:
 from ._base.inputs import as_array
 from ._base.matrices import adjoint, dense, scaled
 from ._driver.solution import Solution
-from ._equations import TwoTerm
+from ._equations import Equation, Quadratic, TwoTerm
 from ._lowrank import LowRank
 from ._lowrank.tall import multiply
 
@@ -77,14 +77,19 @@ def singular_values(X: Any, ax: Any = None) -> Any:
     return ax
 
 
-def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None) -> Any:
+def spectrum(equation: Equation, solution: Solution | None = None, ax: Any = None) -> Any:
     """λ(A, E) and μ(B, F) in the complex plane, with the eigenvalues that the shifts aimed at.
 
     A pencil of more than 1,000 unknowns is shown by its Ritz values on the span of the solution,
-    which is the part of the spectrum that the right-hand side excites.
+    which is the part of the spectrum that the right-hand side excites. For a Riccati equation with
+    its solution, the pencil is the closed loop (A − B K, E).
     """
+    if isinstance(equation, Quadratic):
+        return _loop_spectrum(equation, solution, ax)
     if not isinstance(equation, TwoTerm):
-        raise TypeError("equation must be a Sylvester or Lyapunov equation, continuous or discrete")
+        raise TypeError(
+            "equation must be a Sylvester, Lyapunov or Riccati one, continuous or discrete"
+        )
     given = equation._coefficients
     sides = [("A", "E"), ("B", "F")][: 1 if equation._keeps_hermitian else 2]
     spectra = [_eigenvalues(given[a], given[e], solution, a + e) for a, e in sides]
@@ -112,6 +117,15 @@ def spectrum(equation: TwoTerm, solution: Solution | None = None, ax: Any = None
     title = "Spectrum and shifts" if len(shifts) else "Spectrum"
     ax.set(xlabel="real part", ylabel="imaginary part", title=title)
     ax.legend()
+    return ax
+
+
+def _loop_spectrum(equation: Quadratic, solution: Solution | None, ax: Any) -> Any:
+    A = equation.A
+    if solution is not None:
+        A = A - LowRank(equation.B, adjoint(equation.gain(solution.X)))
+    ax = spectrum(equation._linear(A, LowRank(equation.B), E=equation.E), solution, ax)
+    ax.set_title(f"{ax.get_title()}, {'closed' if solution else 'open'} loop")
     return ax
 
 

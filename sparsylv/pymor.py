@@ -1,4 +1,4 @@
-"""sparsylv as the Lyapunov solver of pyMOR's models. Needs the extra ``sparsylv[pymor]``."""
+"""sparsylv as the matrix equation solver of pyMOR's models. Needs the extra ``sparsylv[pymor]``."""
 
 from functools import reduce
 from operator import add
@@ -11,13 +11,19 @@ try:
     from pymor.algorithms.to_matrix import to_matrix
     from pymor.operators.constructions import IdentityOperator, LincombOperator, LowRankOperator
     from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-    from pymor.solvers.matrix_equations.interface import LyapunovSolver, LyapunovSolverLR
+    from pymor.solvers.matrix_equations.interface import (
+        LyapunovSolver,
+        LyapunovSolverLR,
+        RiccatiSolver,
+        RiccatiSolverLR,
+    )
 except ImportError as error:
     raise ImportError("sparsylv.pymor needs pyMOR 2026.1 or later: the extra 'pymor'") from error
 
 from ._base.matrices import adjoint
+from ._driver.choice import resolve
 from ._driver.solve import solve
-from ._equations import DiscreteLyapunov, Lyapunov, TwoTerm
+from ._equations import DiscreteLyapunov, Lyapunov, Riccati, TwoTerm
 from ._lowrank import LowRank
 from .control._gramians import Solves, finite_part
 from .control._system import UNCHECKED
@@ -41,14 +47,22 @@ def _coefficient(operator: Any) -> Any:
     return matrix + sp.csr_array(matrix.shape) if isinstance(matrix, LowRank) else matrix
 
 
+def _pencil(equation: Any, turned: bool) -> tuple[Any, Any]:
+    A, E = _coefficient(equation.A), equation.E
+    E = None if E is None or isinstance(E, IdentityOperator) else _coefficient(E)
+    return (adjoint(A), adjoint(E)) if turned else (A, E)
+
+
+def _riccati(equation: Any, low_rank: bool) -> Riccati:
+    """pyMOR's plain equation is a filter's, and its transposed one a regulator's."""
+    A, E = _pencil(equation, not equation.trans)
+    B, C = (M.to_numpy() for M in (equation.B, equation.C)[:: 1 if equation.trans else -1])
+    S, Q = None if equation.S is None else equation.S.to_numpy(), LowRank(C)
+    return Riccati(A, B, Q if low_rank else Q.toarray(), equation.R, E=E, S=S, projected=True)
+
+
 def _translated(equation: Any, low_rank: bool) -> TwoTerm:
-    A, E = equation.A, equation.E
-    A, E = (
-        _coefficient(A),
-        None if E is None or isinstance(E, IdentityOperator) else _coefficient(E),
-    )
-    if equation.trans:
-        A, E = adjoint(A), adjoint(E)
+    A, E = _pencil(equation, equation.trans)
     Q = LowRank(equation.B.to_numpy())
     kind = Lyapunov if equation.cont_time else DiscreteLyapunov
     return kind(A, Q if low_rank else Q.toarray(), E=E, projected=True)
@@ -76,20 +90,44 @@ class _DenseSolver(LyapunovSolver):
         return np.asarray(solve(_translated(equation, False), **self.options).X)
 
 
+class _LowRankRiccatiSolver(RiccatiSolverLR):
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def _solve(self, equation: Any) -> Any:
+        X = solve(_riccati(equation, True), **self.options).X
+        return equation.A.source.from_numpy(X.factor())
+
+
+class _DenseRiccatiSolver(RiccatiSolver):
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def _solve(self, equation: Any) -> np.ndarray:
+        return np.asarray(solve(_riccati(equation, False), **self.options).X)
+
+
 def solvers(**options: Any) -> Any:
     """A X Eᴴ + E X Aᴴ + B Bᴴ = 0, and its dual and discrete forms, solved by sparsylv for pyMOR.
 
     Pass the result as ``LTIModel.from_matrices(..., matrix_equation_solvers=solvers())``. The
-    model's operators must be NumPy or SciPy matrices. Riccati equations stay with pyMOR.
+    model's operators must be NumPy or SciPy matrices. Riccati equations are served too, except
+    those with a positive quadratic term, which stay with pyMOR.
 
     Parameters
     ----------
     **options
-        For `sparsylv.solve`.
+        For `sparsylv.solve`. A `method` applies to the equations that it is made for.
 
     Returns
     -------
     pymor.solvers.matrix_equations.default.MatrixEquationSolvers
     """
-    dense, low_rank = _DenseSolver(options), _LowRankSolver(options)
-    return MatrixEquationSolvers(lyapunov=dense, lyapunov_lr=low_rank)
+    named, others = resolve(options.get("method", "auto")), options | {"method": "auto"}
+    linear, quadratic = (others, options) if named and named._quadratic else (options, others)
+    return MatrixEquationSolvers(
+        lyapunov=_DenseSolver(linear),
+        lyapunov_lr=_LowRankSolver(linear),
+        riccati=_DenseRiccatiSolver(quadratic),
+        riccati_lr=_LowRankRiccatiSolver(quadratic),
+    )

@@ -24,7 +24,8 @@ def data():
 @pytest.fixture
 def registry(monkeypatch):
     """Lets a test register methods that are gone afterwards."""
-    monkeypatch.setattr(_registry, "_methods", _registry.registered())
+    _registry.registered()
+    monkeypatch.setattr(_registry, "_methods", dict(_registry._methods))
 
 
 @pytest.fixture

@@ -260,6 +260,22 @@ def feedback():
             assert distance(gathered(X), expected) < 1e-7
 
 
+def regulators():
+    heat, flow, stokes = (
+        sv.gallery.heat2d(14),
+        sv.gallery.convection2d(14, 60),
+        sv.gallery.flow2d(8),
+    )
+    for (A, E, B), source in ((heat, 0), (heat, 60), (flow, 0), (stokes, 70)):
+        A, rows, flag = A + source * E, own(len(B)), {"projected": B is stokes[2]}
+        whole = sv.Riccati(A, 300 * B, sv.LowRank(50 * B), E=E, **flag)
+        expected = sv.solve(whole, method="doubling", tol=1e-9).X
+        equation = sv.Riccati(split(A), 300 * B[rows], sv.LowRank(50 * B[rows]), E=split(E), **flag)
+        X = sv.solve(equation, tol=1e-8).X
+        assert distance(gathered(X), expected) < 1e-6
+        assert distance(np.hstack(comm.allgather(equation.gain(X))), whole.gain(expected)) < 1e-6
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error")
     globals()[sys.argv[1]]()

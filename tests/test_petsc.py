@@ -57,6 +57,7 @@ def on_ranks(count, script, *arguments):
         "other_krylov_methods",
         "singular_e",
         "feedback",
+        "regulators",
     ],
 )
 def test_on_ranks(scenario, shares):

@@ -10,15 +10,17 @@ import skfem
 from skfem.models import laplace, mass
 
 
-def rail():
-    """Cooling of a steel profile (Oberwolfach collection; Benner and Saak), n = 5,177.
-
-    The model is not ours to ship: SPARSYLV_DATA names the folder that holds rail_5177.mat.
-    """
+def rail_path():
+    """The model is not ours to ship: SPARSYLV_DATA names the folder that holds it."""
     path = Path(os.environ.get("SPARSYLV_DATA", "."), "rail_5177.mat")
     if not path.is_file():
         raise NotImplementedError("no rail_5177.mat in the data folder")  # asv skips on this
-    contents = scipy.io.loadmat(path, spmatrix=False)
+    return path
+
+
+def rail():
+    """Cooling of a steel profile (Oberwolfach collection; Benner and Saak), n = 5,177."""
+    contents = scipy.io.loadmat(rail_path(), spmatrix=False)
     return tuple(contents[name] for name in "AEB")
 
 

@@ -104,6 +104,7 @@ def diagnose(equation: Any) -> Diagnosis:
     """
     require_equation(equation)
     flat = equation._flat
+    flat._require_linear("diagnose")
     flat._require_whole("diagnose")
     blank = Diagnosis(True, None, math.inf, 1.0, False, (), equation)
     if 0 in flat.shape:

@@ -71,6 +71,7 @@ def solve_general(equation: Any, *, rtol: float | None = None) -> GeneralSolutio
     (True, False, 2)
     """
     require_equation(equation)
+    equation._flat._require_linear("solve_general")
     equation._flat._require_whole("solve_general")
     general = _general(equation, None if rtol is None else as_tolerance(rtol, "rtol"))
     if general.notes and general.method != "lsmr":

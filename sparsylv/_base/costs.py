@@ -54,6 +54,7 @@ SPARSE_DENSE = Cost(lambda n, k: (n * k * k, n * k, k, 1), 1 / 3e9, 6e-8, 4e-4, 
 
 # Multiples of the above.
 COMPLEX_DENSE, COMPLEX_SPARSE, COMPLEX_FACTOR, COMPLEX_SOLVE = 3.0, 2.5, 2.7, 1.8
+RICCATI, ORDERED, NEWTON = 4.0, (2.0, 10.0), 10.0  # doubling; ordered Schur and QZ; Newton's steps
 LU, MORE_COLUMNS, MORE_KRYLOV_COLUMNS, NOT_HERMITIAN = 1.7, 0.4, 0.7, 1.5
 
 # Allowances, which set a preference where no count of operations is known beforehand.

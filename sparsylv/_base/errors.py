@@ -20,11 +20,15 @@ class AccuracyWarning(LinAlgWarning):
 class SingularEquationError(LinAlgError):
     """L(X) = 0 for some X ≠ 0, to working precision: the equation has no unique solution.
 
+    A Riccati equation raises it if there is no stabilising solution.
+
     Attributes
     ----------
     eigenvalues : tuple of complex or None
         The eigenvalues of the left and right coefficients that clash, where they are known.
     """
+
+    _nearest: Any = None  # a Riccati equation's solution whose closed loop is on the edge
 
     def __init__(self, message: str, eigenvalues: tuple[complex, complex] | None = None) -> None:
         super().__init__(message)
@@ -116,6 +120,20 @@ def singular(cause: str, pair: tuple[complex, complex] | None = None) -> Singula
         "it has any, and gives them all",
         pair,
     )
+
+
+def not_stabilisable(cause: str, value: complex) -> SingularEquationError:
+    """The error for a Riccati equation that this eigenvalue keeps from having a solution."""
+    message = f"the equation has no stabilising solution: {cause.format(number(complex(value)))}"
+    return SingularEquationError(message, (value, np.conj(value)))
+
+
+def suspects_of(error: LinAlgError) -> tuple[complex, ...]:
+    """The values near which an eigenvalue may have caused this error."""
+    if isinstance(error, SingularEquationError):
+        first, second = error.eigenvalues or (np.nan, np.nan)
+        return (first, np.conj(second)) if np.isfinite(first) else ()
+    return error._suspects if isinstance(error, ConvergenceError) else ()
 
 
 def number(value: complex) -> str:

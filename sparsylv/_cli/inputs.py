@@ -9,11 +9,19 @@ import numpy as np
 
 from .. import io
 from .._base.matrices import adjoint
-from .._equations import DiscreteLyapunov, DiscreteSylvester, Lyapunov, Sylvester, TwoTerm
+from .._equations import (
+    DiscreteLyapunov,
+    DiscreteRiccati,
+    DiscreteSylvester,
+    Equation,
+    Lyapunov,
+    Riccati,
+    Sylvester,
+)
 from .._lowrank import LowRank
 from .parser import matrices_of
 
-_EQUATIONS = Lyapunov, DiscreteLyapunov, Sylvester, DiscreteSylvester
+_EQUATIONS = Lyapunov, DiscreteLyapunov, Sylvester, DiscreteSylvester, Riccati, DiscreteRiccati
 _CLASSES: dict[str, Any] = {kind._kind: kind for kind in _EQUATIONS}
 
 
@@ -46,7 +54,7 @@ class Inputs:
         self.files: dict[Path, dict[str, Any]] = {}
         self.used: list[str] = []
 
-    def equation(self) -> TwoTerm:
+    def equation(self) -> Equation:
         arguments = self.arguments
         self.text_options = {"delimiter": arguments.delimiter, "decimal": arguments.decimal}
         if arguments.model is not None:
@@ -56,6 +64,8 @@ class Inputs:
             hint = "; a list of (row, column, value) needs a Matrix Market header"
             raise ValueError(f"A must be square, but has shape {A.shape}{hint * (A.shape[1] == 3)}")
         A, kind = -A if arguments.negate_A else A, _CLASSES[arguments.kind]
+        if "R" in self.letters:
+            return self._riccati(kind, A, E)
         if "Q" not in self.letters:
             factored = self._either("UV", "C")
             C = LowRank(self._matrix("U"), self._matrix("V")) if factored else self._matrix("C")
@@ -66,6 +76,16 @@ class Inputs:
         Q = self._factor(letter, A.shape[0]) if self._either(letter, "Q") else self._matrix("Q")
         A, E = map(adjoint, (A, E)) if arguments.dual else (A, E)
         return kind(A, Q, E=E, projected=arguments.projected)
+
+    def _riccati(self, kind: Any, A: Any, E: Any) -> Any:
+        dual, n = self.arguments.dual, A.shape[0]
+        acting, weighed = "CB" if dual else "BC"
+        Q = self._factor(weighed, n) if self._either(weighed, "Q") else self._matrix("Q")
+        A, E = map(adjoint, (A, E)) if dual else (A, E)
+        flags = {"projected": self.arguments.projected} if kind is Riccati else {}
+        return kind(
+            A, self._factor(acting, n).U, Q, self._mass("R"), E=E, S=self._mass("S"), **flags
+        )
 
     @property
     def unused(self) -> list[str]:
@@ -96,7 +116,7 @@ class Inputs:
         return LowRank(adjoint(M) if letter == "C" else M)
 
     def _mass(self, letter: str) -> Any:
-        """MATLAB's [] stands for the identity."""
+        """A matrix that may be absent, as MATLAB's [] also says."""
         M = self._matrix(letter) if letter in self.given or letter in self.model else None
         return None if M is None or M.shape == (0, 0) else M
 

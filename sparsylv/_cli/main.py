@@ -10,10 +10,11 @@ from typing import Any
 
 from .. import gallery
 from .._base.errors import ConvergenceError, SingularEquationError
+from .._base.matrices import adjoint
 from .._driver.choice import explain, resolve
 from .._driver.solution import Solution
 from .._driver.solve import solve
-from .._equations import Lyapunov
+from .._equations import Lyapunov, Quadratic
 from .._lowrank import LowRank
 from .inputs import Inputs, UsageError
 from .outputs import OutputError, Outputs
@@ -38,7 +39,17 @@ _REWORDED = {
     'linear_solver="direct"': "--linear-solver direct",
     'linear_solver="amg"': "--linear-solver amg",
 }
-_ASCII = {"ᴴ": "^H", "ᵀ": "^T", "−": "-", "×": "x", "σ": "s", "λ": "l", "μ": "m"}
+_ASCII = {
+    "ᴴ": "^H",
+    "ᵀ": "^T",
+    "−": "-",
+    "×": "x",
+    "σ": "s",
+    "λ": "l",
+    "μ": "m",
+    "⁻": "^-",
+    "¹": "1",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -122,14 +133,18 @@ def _solve(arguments: argparse.Namespace) -> dict[str, Any]:
     names = "method", "tol", "maxiter", "linear_solver"
     options = {name: getattr(arguments, name) for name in names}
     solution = solve(equation, **options, progress=sys.stderr.isatty())
-    files = [str(path) for path in outputs.write(equation, solution)]
+    gain = equation.gain(solution.X) if isinstance(equation, Quadratic) else None
+    gain = adjoint(gain) if getattr(arguments, "dual", False) else gain
+    files = [str(path) for path in outputs.write(equation, solution, gain)]
     formula = FORMULAS[arguments.kind][getattr(arguments, "dual", False)] or ""
     formula = formula.replace("B Bᴴ", "Q").replace("Cᴴ C", "Q") if "Q" in inputs.used else formula
     formula += ", projected" * getattr(arguments, "projected", False)
-    identities = [f"{M} = I" for M in "EF" if M in inputs.letters and M not in inputs.used]
+    identities = [f"{M} = I" for M in "EFR" if M in inputs.letters and M not in inputs.used]
+    identities += ["S = 0"] * ("S" in inputs.letters and "S" not in inputs.used)
     rows = {
         "equation": ", ".join([formula, *identities]),
         "X": " × ".join(f"{size:,}" for size in equation.shape),
+        "gain K": None if gain is None else " × ".join(f"{size:,}" for size in gain.shape),
         "not used": ", ".join(inputs.unused),
         **_summary(solution),
         "note": _reworded("; ".join(solution.notes)),

@@ -2,11 +2,11 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
-from .. import io
 from .._driver.solution import Solution
-from .._equations import TwoTerm
-from ..io._solutions import part_path, require_known_suffix, write_atomically
+from .._equations import Equation
+from ..io._solutions import part_path, require_known_suffix, save, write_atomically
 
 
 class OutputError(Exception):
@@ -21,7 +21,7 @@ class Outputs:
         self.picture = None if picture is None else Path(picture)
         paths = [path for path in (self.output, self.picture) if path is not None]
         if self.output is not None and self.output.suffix.lower() == ".mtx":
-            paths += [part_path(self.output, name) for name in "UDV"]
+            paths += [part_path(self.output, name) for name in "UDVK"]
         for path in paths:
             if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
                 raise OutputError(f"{path} is an input, and will not be overwritten")
@@ -37,10 +37,10 @@ class Outputs:
         except (ValueError, ImportError) as error:
             raise OutputError(str(error)) from None
 
-    def write(self, equation: TwoTerm, solution: Solution) -> list[Path]:
+    def write(self, equation: Equation, solution: Solution, gain: Any = None) -> list[Path]:
         """Write what was asked for, and return the files."""
         try:
-            files = [] if self.output is None else io.save(self.output, solution)
+            files = [] if self.output is None else save(self.output, solution, gain)
             if self.picture is not None:
                 _draw(self.picture, equation, solution)
                 files.append(self.picture)
@@ -58,7 +58,7 @@ def _require_picture_format(path: Path) -> None:
         )
 
 
-def _draw(path: Path, equation: TwoTerm, solution: Solution) -> None:
+def _draw(path: Path, equation: Equation, solution: Solution) -> None:
     from matplotlib.figure import Figure
 
     from .. import plot

@@ -10,6 +10,14 @@ FORMULAS = {
     "discrete-lyapunov": ("A X Aᴴ − E X Eᴴ + B Bᴴ = 0", "Aᴴ X A − Eᴴ X E + Cᴴ C = 0"),
     "sylvester": ("A X F + E X B = C", None),
     "discrete-sylvester": ("A X B − E X F + C = 0", None),
+    "riccati": (
+        "Aᴴ X E + Eᴴ X A − (Eᴴ X B + S) R⁻¹ (Eᴴ X B + S)ᴴ + Cᴴ C = 0",
+        "A X Eᴴ + E X Aᴴ − (E X Cᴴ + S) R⁻¹ (E X Cᴴ + S)ᴴ + B Bᴴ = 0",
+    ),
+    "discrete-riccati": (
+        "Aᴴ X A − Eᴴ X E − (Aᴴ X B + S)(R + Bᴴ X B)⁻¹(Aᴴ X B + S)ᴴ + Cᴴ C = 0",
+        "A X Aᴴ − E X Eᴴ − (A X Cᴴ + S)(R + C X Cᴴ)⁻¹(A X Cᴴ + S)ᴴ + B Bᴴ = 0",
+    ),
 }
 _LYAPUNOV_MATRICES = {
     "A": "square; minus the stiffness matrix",
@@ -17,6 +25,12 @@ _LYAPUNOV_MATRICES = {
     "B": "the inputs, as columns",
     "C": "the outputs, as rows, for --dual",
     "Q": "a full right-hand side, in place of B Bᴴ or Cᴴ C",
+}
+_RICCATI_MATRICES = _LYAPUNOV_MATRICES | {
+    "C": "the outputs, as rows",
+    "Q": "a full weight of the states, in place of Cᴴ C or B Bᴴ",
+    "R": "the weight of the inputs (default: the identity)",
+    "S": "the cross term (default: zero)",
 }
 _SYLVESTER_MATRICES = {
     "A": "square, on the left of X",
@@ -59,12 +73,14 @@ def _tolerance(text: str) -> float:
 
 def matrices_of(kind: str) -> dict[str, str]:
     """The letters that an equation takes, with their help."""
+    if kind.endswith("riccati"):
+        return _RICCATI_MATRICES
     return _LYAPUNOV_MATRICES if kind.endswith("lyapunov") else _SYLVESTER_MATRICES
 
 
 def build_parser() -> argparse.ArgumentParser:
     formulas = "\n".join(f"  {kind:20}{both[0]}" for kind, both in FORMULAS.items())
-    description = f"Solve linear matrix equations:\n{formulas}"
+    description = f"Solve matrix equations:\n{formulas}"
     parser = _Parser(prog="sparsylv", description=description, epilog=_EXIT_CODES)
     parser.add_argument("--version", action="version", version=f"sparsylv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
@@ -99,14 +115,18 @@ def _add_inputs(parser: argparse.ArgumentParser, kind: str) -> None:
     group.add_argument("--delimiter", metavar="CHAR", help="of text files (default: detected)")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="likewise: . or ,")
     if FORMULAS[kind][1]:
-        parser.add_argument("--dual", action="store_true", help="the observability equation")
+        dual = "the Kalman filter's" if kind.endswith("riccati") else "the observability"
+        parser.add_argument("--dual", action="store_true", help=f"{dual} equation")
+    if FORMULAS[kind][1] and kind != "discrete-riccati":
         finite = "for a singular E: solve on the finite eigenvalues"
         parser.add_argument("--projected", action="store_true", help=finite)
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
 
 
 def _add_solving(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="FILE", help="save X as .npz, .mat or .mtx")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="save X, and any gain K, as .npz, .mat or .mtx"
+    )
     parser.add_argument("--plot", metavar="FILE", help="draw the solve as .png, .pdf or .svg")
     method = "a name that `explain` lists (default: auto)"
     parser.add_argument("--method", default="auto", help=method)

@@ -15,7 +15,7 @@ from .._base.matrices import adjoint, frobenius, hermitian_part, noise, scaled
 from .._base.refinement import refined
 from .._dense.forms import triangular_form
 from .._dense.solver import DenseSolver
-from .._equations import Equation, TwoTerm
+from .._equations import Equation, TermSum, TwoTerm
 from .._equations.units import balanced_units
 from .._lowrank import LowRank
 from .._lowrank.extended import Extended
@@ -45,7 +45,7 @@ def wanted_error(equation: Equation, tol: float, exact: bool) -> float:
     return float(np.clip(1e-12 * (math.prod(equation.shape) / 100) ** 1.4, 2e-13, 1e-6))
 
 
-def predicted_error(equation: Equation, X: Any, residual: float, condition: float) -> float:
+def predicted_error(equation: TermSum, X: Any, residual: float, condition: float) -> float:
     """Backward error times ‖L‖ ‖L⁻¹‖_F, which is the root of the size times `condition`."""
     growth = equation._growth(X)
     eps = float(np.finfo(equation.dtype).eps)
@@ -60,7 +60,7 @@ class Refinement:
     own rounding errors. The error in X is estimated by the correction that would come next.
     """
 
-    def __init__(self, equation: Equation, correct: Correct, enough: float) -> None:
+    def __init__(self, equation: TermSum, correct: Correct, enough: float) -> None:
         self.equation, self.correct, self.enough = equation, correct, enough
         self.calls = count()
 
@@ -92,7 +92,7 @@ class Refinement:
     def _symmetric(self, M: np.ndarray) -> np.ndarray:
         return hermitian_part(M) if self.equation._hermitian else M
 
-    def _correction(self, equation: Equation, X: Extended) -> np.ndarray:
+    def _correction(self, equation: TermSum, X: Extended) -> np.ndarray:
         # Were the residual's rounding errors the same each time, X would settle on them unseen.
         R, exponent, _ = equation._defect(X.resplit(next(self.calls)))
         return scaled(self.correct(R), exponent) if R.any() else 0 * X.high
@@ -102,7 +102,7 @@ class Refinement:
         return change, frobenius(change) / (frobenius(X.high) or 1.0), self.enough
 
     @cached_property
-    def _homogeneous(self) -> Equation:
+    def _homogeneous(self) -> TermSum:
         return self.equation._with_rhs(np.zeros(self.equation._rhs_shape))
 
     def _seen(self, error: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from .._dense.limits import way_to_fit
 from .._equations import Equation, LinearEquation
 from .._equations.structure import Structure
 from .._pencils.linear_solvers import LinearSolvers
-from ..methods._protocol import BaseMethod, bid, ranked
+from ..methods._protocol import RICCATI, BaseMethod, bid, ranked
 from .registry import as_method, available_methods, registered
 
 
@@ -55,7 +55,7 @@ def explain(equation: Equation | LinearEquation) -> Explanation:
     """
     require_equation(equation)
     structure = equation._seen_structure
-    verdicts = {method.name: why for method, why in ranked(registered().values(), structure)}
+    verdicts = {method.name: why for method, why in _ranked(structure)}
     chosen = next((name for name, cost in verdicts.items() if not isinstance(cost, str)), None)
     return Explanation(repr(equation), structure, chosen, verdicts)
 
@@ -68,14 +68,21 @@ def require_equation(equation: Any) -> None:
         )
 
 
-def resolve(method: Any) -> BaseMethod | None:
+def _ranked(structure: Structure) -> list[tuple[BaseMethod, Any]]:
+    """The methods for linear equations, or those for Riccati equations."""
+    quadratic = structure.kind in RICCATI
+    methods = registered(quadratic).values()
+    return ranked((m for m in methods if m._quadratic == quadratic), structure)
+
+
+def resolve(method: Any, quadratic: bool = False) -> BaseMethod | None:
     """The method that a `method` argument stands for; None for "auto"."""
     if not isinstance(method, str):
         return as_method(method)
     if method != "auto" and method not in registered():
         names = ", ".join(["auto", *available_methods()])
         raise ValueError(f"unknown method {method!r}; the choices are {names}")
-    return registered().get(method)
+    return registered(quadratic).get(method)
 
 
 def candidates(
@@ -88,7 +95,7 @@ def candidates(
         if isinstance(verdict, str):
             raise ValueError(f"method {named.name!r} does not apply: {verdict}")
         return [(named, verdict)]
-    verdicts = ranked(registered().values(), structure)
+    verdicts = _ranked(structure)
     willing = [pair for pair in verdicts if not isinstance(pair[1], str)]
     if not willing:
         reasons = "".join(f"\n  {method.name}: {verdict}" for method, verdict in verdicts)

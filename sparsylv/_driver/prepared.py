@@ -21,7 +21,7 @@ from .._base.errors import (
 )
 from .._base.inputs import as_count, as_tolerance
 from .._base.options import Options, default_tolerance
-from .._equations import Equation, LinearEquation
+from .._equations import Equation, LinearEquation, Quadratic
 from .._equations.units import balanced_units
 from .._lowrank import LowRank
 from .._pencils.linear_solvers import LinearSolvers
@@ -75,9 +75,11 @@ class Prepared:
     ) -> None:
         require_equation(equation)
         self._linear_solvers = LinearSolvers(linear_solver)
+        if isinstance(equation, Quadratic):
+            linear_solver = self._linear_solvers.of_adjoint(equation._structure.left._base)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
-        self._equation, self._named = equation, resolve(method)
+        self._equation, self._named = equation, resolve(method, isinstance(equation, Quadratic))
         self._tol = None if tol is None else as_tolerance(tol, "tol")
         maxiter = None if maxiter is None else as_count(maxiter, "maxiter")
         self._options = Options(0.0, maxiter, linear_solver, reuse, factor.depth if factor else 0.0)

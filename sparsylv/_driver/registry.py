@@ -11,7 +11,10 @@ from ..methods._protocol import BaseMethod, Plugin
 
 _Registered = TypeVar("_Registered")
 _exported = (vars(methods)[name] for name in methods.__all__)
-_methods = {kind.name: kind() for kind in _exported if BaseMethod in kind.__mro__}
+_built_in = {kind.name: kind() for kind in _exported if BaseMethod in kind.__mro__}
+# A plugin sees linear equations only, so it may bear the name of a method for Riccati equations.
+_quadratic = {name: method for name, method in _built_in.items() if method._quadratic}
+_methods = {name: method for name, method in _built_in.items() if name not in _quadratic}
 _plugins_loaded = False
 _lock = threading.RLock()
 
@@ -62,8 +65,11 @@ def register_method(method: _Registered) -> _Registered:
     return method
 
 
-def registered() -> dict[str, BaseMethod]:
-    """All methods by name. The entry-point group is read at the first call."""
+def registered(quadratic: bool = False) -> dict[str, BaseMethod]:
+    """All methods by name, for a linear equation or a quadratic one.
+
+    The entry-point group is read at the first call.
+    """
     global _plugins_loaded
     with _lock:
         if not _plugins_loaded:
@@ -76,7 +82,7 @@ def registered() -> dict[str, BaseMethod]:
                     failures.append(f"the plugin {entry.name!r} was not loaded: {error!r}")
             for failure in failures:
                 warn(failure, RuntimeWarning)
-        return dict(_methods)
+        return _methods | _quadratic if quadratic else _quadratic | _methods
 
 
 def available_methods() -> list[str]:

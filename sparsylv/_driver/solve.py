@@ -22,7 +22,7 @@ def solve(
 
     Parameters
     ----------
-    equation : Sylvester, Lyapunov, DiscreteSylvester, DiscreteLyapunov, MultiTerm or LinearEquation
+    equation : Sylvester, Lyapunov, Riccati, their discrete forms, MultiTerm or LinearEquation
     method : str or method object, optional
         A name from `available_methods`, or an object from `sparsylv.methods` with its own
         options. "auto" takes the cheapest method that applies, and the next if that breaks down.
@@ -36,7 +36,7 @@ def solve(
         PETSc matrices take "petsc", or `sparsylv.methods.KSP` with an options prefix.
         Your own solver is a function ``(alpha, beta) -> solve``, where ``solve(block)`` is
         (alpha·A + beta·E)⁻¹ block. A pair gives one for each side; the right one solves with
-        alpha·Bᴴ + beta·Fᴴ.
+        alpha·Bᴴ + beta·Fᴴ. A Riccati equation needs alpha·Aᴴ + beta·Eᴴ.
     progress : bool, optional
         Show a progress bar with the residual on standard error.
     callback : callable, optional
@@ -51,7 +51,7 @@ def solve(
     Raises
     ------
     SingularEquationError
-        If there is no unique solution.
+        If there is no unique solution, or no stabilising one.
     ConvergenceError
         If the residual stays above `tol`; its `solution` is the best iterate.
     ValueError, TypeError

@@ -10,9 +10,10 @@ from numpy.linalg import LinAlgError
 from .._base.blas import serial_blas
 from .._base.matrices import EPS, dense, frobenius, hermitian_part, scaled
 from .._base.refinement import refined
-from .._equations import Equation, TwoTerm
+from .._equations import Equation, Quadratic, TermSum, TwoTerm
 from .._lowrank.factored import LowRank
 from ..methods._protocol import Solver, ignore
+from . import stabilising
 from .accuracy import Correct, Refinement, predicted_error, projected_error, wanted_error
 
 _REFINEMENTS = 4
@@ -39,6 +40,9 @@ def check(equation: Equation, X: Any, tol: float, solver: Solver | None = None) 
 
 
 def _checked(equation: Equation, X: Any, tol: float, solver: Solver | None) -> Checked:
+    if isinstance(equation, Quadratic):
+        return Checked(*stabilising.checked(equation, X, tol, solver))
+    assert isinstance(equation, TermSum)
     if not isinstance(equation._rhs, LowRank):
         return _full(equation, dense(X), tol, solver)
     if not isinstance(X, LowRank):
@@ -62,7 +66,7 @@ def passes(equation: Equation, result: Checked, tol: float) -> bool:
     return result.residual <= tol or equation._at_rounding_level(result.X, result.residual)
 
 
-def _in_factors(equation: Equation, full: Checked, tol: float) -> Checked:
+def _in_factors(equation: TermSum, full: Checked, tol: float) -> Checked:
     # The cut is gentle, since the accuracy came free, but takes off an iteration's noise.
     room = max(0.02 * tol, min(2 * full.residual, 0.9 * tol - full.residual), EPS)
     result = _factored(equation, equation._as_factors(full.X, room), tol)
@@ -74,7 +78,7 @@ def _distance(X: np.ndarray, Y: np.ndarray) -> float:
     return frobenius(X - Y) / (frobenius(Y) or 1.0)
 
 
-def _factored(equation: Equation, X: LowRank, tol: float) -> Checked:
+def _factored(equation: TermSum, X: LowRank, tol: float) -> Checked:
     with serial_blas():
         X = equation._admissible(X)
         result = Checked(X, equation._residual(X))
@@ -89,7 +93,7 @@ def _factored(equation: Equation, X: LowRank, tol: float) -> Checked:
         return narrow if passes(equation, narrow, tol) else result
 
 
-def _with_estimate(equation: Equation, result: Checked, tol: float) -> Checked:
+def _with_estimate(equation: TermSum, result: Checked, tol: float) -> Checked:
     affordable = 0 < result.X.rank <= _ESTIMATED
     if not (tol < result.residual < math.inf and affordable and isinstance(equation, TwoTerm)):
         return result
@@ -97,7 +101,7 @@ def _with_estimate(equation: Equation, result: Checked, tol: float) -> Checked:
         return result._replace(error=projected_error(equation, result.X))
 
 
-def _is_doubtful(equation: Equation, result: Checked, tol: float, solver: Solver) -> bool:
+def _is_doubtful(equation: TermSum, result: Checked, tol: float, solver: Solver) -> bool:
     condition = solver.condition(equation._hermitian)
     predicted = predicted_error(equation, result.X, result.residual, condition)
     return result.residual > tol or predicted > wanted_error(equation, tol, solver.exact)
@@ -111,7 +115,7 @@ def _validated(equation: Equation, X: Any) -> Any:
     return X if isinstance(X, LowRank) else np.asarray(dense(X))
 
 
-def _full(equation: Equation, X: np.ndarray, tol: float, solver: Solver | None) -> Checked:
+def _full(equation: TermSum, X: np.ndarray, tol: float, solver: Solver | None) -> Checked:
     result = _measured(equation, X)
     if solver is None or not X.size:
         return result
@@ -146,12 +150,12 @@ def _full(equation: Equation, X: np.ndarray, tol: float, solver: Solver | None) 
         return result._replace(error=predicted)
 
 
-def _measured(equation: Equation, X: np.ndarray) -> Checked:
+def _measured(equation: TermSum, X: np.ndarray) -> Checked:
     X = equation._admissible(X)
     return Checked(X, equation._residual(X))
 
 
-def _lowered(equation: Equation, X: np.ndarray, tol: float, correct: Correct) -> Checked:
+def _lowered(equation: TermSum, X: np.ndarray, tol: float, correct: Correct) -> Checked:
     """Refinement in working precision, for as long as the residual stands above its rounding."""
     rounding = EPS * equation._growth(X) / math.sqrt(min(equation.shape))
 
@@ -165,7 +169,7 @@ def _lowered(equation: Equation, X: np.ndarray, tol: float, correct: Correct) ->
     return _measured(equation, refined(X, measure, improve, _REFINEMENTS)[0])
 
 
-def _if_no_worse(equation: Equation, X: LowRank, given: Checked, tol: float) -> Checked:
+def _if_no_worse(equation: TermSum, X: LowRank, given: Checked, tol: float) -> Checked:
     """Other factors of the same X, unless they change the outcome."""
     other = Checked(X, equation._residual(X))
     fine = other.residual <= tol or (given.residual > tol and passes(equation, other, tol))

@@ -17,7 +17,7 @@ from .distributed import space_of, split_factors
 from .structure import Side, Structure
 from .terms import once_each
 
-_DERIVED = ("_spaces", "_ranks", "_terms", "_facts")
+_DERIVED = ("_spaces", "_ranks", "_terms", "_facts", "_derived")
 
 
 class Equation(ABC):
@@ -217,6 +217,9 @@ class Equation(ABC):
             return LowRank(operand.U, operand.V, operand.D)
         return operand
 
+    def _require_linear(self, job: str) -> None:
+        return
+
     def _require_whole(self, job: str) -> None:
         if self._ranks.distributed:
             raise TypeError(f"{job} is not available for PETSc coefficients")
@@ -252,27 +255,8 @@ class Equation(ABC):
     def _residual(self, X: Any) -> float: ...
 
     @abstractmethod
-    def _defect(self, X: Any) -> tuple[np.ndarray, int, float]:
-        """(R, e, residual), where X + 2^e·Y solves the equation if Y does so for the rhs R.
-
-        If `_has_entries`, X may be `Extended`, and R is then computed in that precision.
-        """
-
-    @property
-    @abstractmethod
-    def _has_entries(self) -> bool: ...
-
-    @abstractmethod
-    def _growth(self, X: Any) -> float:
-        """The factor by which relative errors in X enter the relative residual."""
-
-    @abstractmethod
     def _at_rounding_level(self, X: Any, residual: float) -> bool:
         """Whether X solves an equation that differs from this one by rounding errors only."""
-
-    @abstractmethod
-    def _as_factors(self, X: np.ndarray, room: float) -> LowRank:
-        """A dense solution as factors, whose relative residual differs by at most `room`."""
 
 
 def _semidefinite(D: np.ndarray) -> bool:

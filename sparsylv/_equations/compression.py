@@ -14,6 +14,7 @@ from .._lowrank.either import factored
 from .._lowrank.factored import LowRank
 from .._lowrank.tall import Space, join, mix
 from .._lowrank.truncation import core_times, directions, gram_root, svd
+from .._lowrank.updated import Updated
 from .terms import Terms, once_each
 
 COMPRESS_AT = 600  # columns, past which an iterate is compressed on the way
@@ -75,7 +76,14 @@ def with_signs(X: LowRank) -> LowRank:
 
 
 def _roots(space: Space, factor: np.ndarray) -> Any:
-    return once_each(lambda matrix: gram_root(space.gram((matrix, factor))))
+    def root(matrix: Any) -> np.ndarray:
+        if not isinstance(matrix, Updated):
+            return gram_root(space.gram((matrix, factor)))
+        R, k = gram_root(space.gram((matrix.base, factor), (None, matrix.U))), factor.shape[1]
+        R = R[:, :k] + R[:, k:] @ (matrix.D @ space.inner(matrix.V, factor))
+        return np.asarray(np.linalg.qr(R, mode="r"))
+
+    return once_each(root)
 
 
 def _mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:

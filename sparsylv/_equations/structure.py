@@ -154,7 +154,8 @@ class Structure:
     kind : str
         "lyapunov", "sylvester", "discrete-lyapunov", "discrete-sylvester", "multi-term", or
         "linear" for a `LinearEquation`, whose unknowns then form one column. Built-in
-        methods also see the Lyapunov kinds with "-projected" added, for a singular E.
+        methods also see the Lyapunov kinds with "-projected" added, for a singular E, and
+        "riccati", "riccati-projected" and "discrete-riccati".
     shape : tuple of int
         The shape of X.
     equations : int
@@ -187,6 +188,7 @@ class Structure:
     memory: int
     distributed: bool
     _remark: str = field(default="", repr=False)
+    _inputs: int = field(default=0, repr=False)  # of a Riccati equation
 
     def __str__(self) -> str:
         rhs = "full" if self.rhs_rank is None else f"rank {self.rhs_rank}"

@@ -50,6 +50,7 @@ class TermSum(Equation):
         return self._terms.sides
 
     def _as_factors(self, X: np.ndarray, room: float) -> LowRank:
+        """A dense solution as factors, whose relative residual differs by at most `room`."""
         whole = factored(double(X), self._hermitian, self._spaces)
         factors, exponent = whole._normalised()
         size, c = norm_parts(self._rhs)
@@ -117,6 +118,10 @@ class TermSum(Equation):
         return small and self._kind != "linear" and not self._ranks.distributed
 
     def _defect(self, X: Any) -> tuple[np.ndarray, int, float]:
+        """(R, e, residual), where X + 2^e·Y solves the equation if Y does so for the rhs R.
+
+        If `_has_entries`, X may be `Extended`, and R is then computed in that precision.
+        """
         require_memory(
             40.0 * math.prod(self._rhs_shape),
             "the residual of a dense X or right-hand side",

@@ -74,9 +74,10 @@ def iterate(
     advance: Advance,
     status: Convergence,
     compress_at: int | None = None,
+    start: Iterate | None = None,
 ) -> LowRank:
     """X with Σ terms(X) + rhs = 0 to tolerance, compressed whenever its columns pile up."""
-    state, inner = Iterate(pencils, rhs), status.tol
+    state, inner = start or Iterate(pencils, rhs), status.tol
     tol = status.tol = min(status.tol, (status.depth or 1.0) * status.size)
     lossy = not status.depth
     residual = projected = status.size
@@ -91,10 +92,17 @@ def iterate(
         if futile and lossy and X.rank > 3 * COMPRESS_AT:
             return with_signs(X), 0.0
         status.overhead += 2 * costs.CORE(X.rank)
-        return compress(X, terms, max(budget, EPS)) if lossy else (trimmed(X, status.depth), 0.0)
+        if not lossy:
+            return trimmed(X, status.depth), 0.0
+        return compress(X, state.terms(terms), max(budget, EPS))
 
     rounding = Rounding(pencils[0], tol)
-    if lossy and state.left is state.right and pencils[0].factors.backend.transposable:
+    if (
+        lossy
+        and not start
+        and state.left is state.right
+        and pencils[0].factors.backend.transposable
+    ):
         state.left.rounding = rounding
     while residual > (0.25 if rounding.matters else 0.5) * tol:
         status.require_progress()

@@ -13,6 +13,7 @@ import scipy.linalg
 
 from .._base.matrices import adjoint, frobenius, noise, scaled
 from .._base.threads import side_by_side
+from .._equations.terms import Terms
 from .._lowrank import LowRank
 from .._lowrank.tall import join, mix, multiply, plus_product
 from .._lowrank.truncation import directions, gram_root
@@ -85,6 +86,9 @@ class _Side:
     def _add(self, blocks: list[np.ndarray], weight: complex, change: np.ndarray) -> None:
         self.W = plus_product(self.W, weight, self.pencil.E, change)
         self.blocks += blocks
+        self.remember(blocks)
+
+    def remember(self, blocks: list[np.ndarray]) -> None:
         self.recent += blocks
         self.window = min(self.window + 0.2, 3 * _WINDOW)
         while sum(min(block.shape[1], _SKETCH) for block in self.recent) > self.window:
@@ -94,13 +98,13 @@ class _Side:
         """R with ‖R x‖ = ‖W x‖."""
         return gram_root(self.pencil.space.inner(self.W, self.W))
 
-    def model(self) -> Ritz:
-        """The spectral content of the residual."""
+    def window_of(self) -> tuple[np.ndarray, np.ndarray]:
+        """A basis that shows the spectral content of the residual, and a sketch of that."""
         basis = [_sketch(block) for block in (*self.recent, self.W)]
         residual = basis[-1]
         if self.pencil.constrained:  # W does not meet the constraints, as the blocks do
             basis = basis[:-1] or [self.pencil.solve(MASS, residual)]
-        return ritz(self.pencil, join(basis), residual)
+        return join(basis), residual
 
 
 def _sketch(block: np.ndarray) -> np.ndarray:
@@ -117,6 +121,10 @@ class Iterate:
         self.real = rhs.dtype.kind == "f" and all(pencil.real for pencil in pencils)
         self.cores: list[np.ndarray] = []
         self.dropped = 0.0  # a bound on the residual that W D Tᴴ no longer holds
+
+    def terms(self, given: Terms) -> Terms:
+        """The operator through which a change in X moves the residual."""
+        return given
 
     def can_pair(self, first: Poles, second: Poles) -> bool:
         """Whether two steps' solves can go side by side: far apart, so that little cancels."""
@@ -193,8 +201,8 @@ class Iterate:
                 side.W, side.ahead = side.pencil.project(side.W), None
 
     def models(self) -> tuple[Ritz, Ritz]:
-        left = self.left.model()
-        return left, left if self.right is self.left else self.right.model()
+        found = [ritz(s.pencil, *s.window_of()) for s in dict.fromkeys((self.left, self.right))]
+        return found[0], found[-1]
 
 
 def _imbalance(left: np.ndarray, right: np.ndarray) -> int:

@@ -16,7 +16,7 @@ _PANEL = 128  # columns
 
 
 @intrinsic
-def _fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.fma(*values)
 
@@ -42,5 +42,5 @@ def add_product(
                     total = before + product
                     part = total - before
                     lost = (before - (total - part)) + (product - part)
-                    low[j] += lost + _fma(m, rest[j], _fma(m, value, -product))
+                    low[j] += lost + fma(m, rest[j], fma(m, value, -product))
                     high[j] = total

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -86,15 +87,28 @@ def mix(block: np.ndarray, small: np.ndarray) -> np.ndarray:
     return out
 
 
+def _as_items(block: np.ndarray) -> np.ndarray:
+    """A view with one item for each row."""
+    if block.shape[1] > 1 and block.strides[1] != block.itemsize:
+        block = np.ascontiguousarray(block)
+    return block.view(np.dtype((np.void, block.itemsize * block.shape[1])))[:, 0]
+
+
 def join(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """The blocks side by side."""
     if len(blocks) == 1:
         return blocks[0]
     out = np.empty((len(blocks[0]), sum(b.shape[1] for b in blocks)), common_type(*blocks))
 
+    # NumPy copies a short row far faster as one item than entry by entry.
+    blocks = [_as_items(np.asarray(block, out.dtype)) for block in blocks if block.size]
+    edges = np.cumsum([0, *(block.itemsize // out.itemsize for block in blocks)])
+    places = [_as_items(out[:, i:j]) for i, j in pairwise(edges)]
+
     def task(rows: range) -> None:
-        for chunk in chunks(rows, CHUNK // 2):
-            np.concatenate([block[chunk] for block in blocks], axis=1, out=out[chunk])
+        for chunk in chunks(rows, max(CHUNK // 2, 2**17 // max(out.shape[1], 1))):
+            for place, block in zip(places, blocks, strict=True):
+                place[chunk] = block[chunk]
 
     _over_rows(len(out), 4.0 * out.size, task)
     return out

@@ -2,6 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
+from .._base.matrices import adjoint, frobenius, noise, norm_bound
+from .._equations.structure import Side
+from .._lowrank.tall import multiply
 from .backends.amg import AMG
 from .backends.direct import Direct
 from .build import KSP
@@ -33,3 +38,16 @@ class LinearSolvers:
     def for_adjoint(self, hermitian: bool) -> Any:
         """The choice for (Aᴴ, Eᴴ) of a Lyapunov equation, which is the second of a pair."""
         return "auto" if self.one_sided and not hermitian else self.choices[1]
+
+    def of_adjoint(self, side: Side) -> Any:
+        """`for_adjoint`, where a single solver may itself be the adjoint's, as a probe shows."""
+        if not self.one_sided or side.hermitian or side._distributed:
+            return self.for_adjoint(side.hermitian)
+        A, E = side._matrices
+        beta, b = -0.75 * (norm_bound(A) / norm_bound(E) or 1.0), noise(side.size, 1)
+        x = np.reshape(self.choices[0](1.0, beta)(b.copy()), b.shape)
+        plain, turned = (
+            frobenius(multiply(M, x) + beta * multiply(N, x) - b)
+            for M, N in ((A, E), (adjoint(A), adjoint(E)))
+        )
+        return self.choices[0] if turned < plain else "auto"

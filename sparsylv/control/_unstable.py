@@ -13,6 +13,7 @@ from .._base.errors import (
     UnstableError,
     WrongSignError,
     number,
+    suspects_of,
 )
 from .._dense.unstable import excess
 from .._iterations.modes import Modes
@@ -25,13 +26,6 @@ _ADVICE = "balanced_truncation with keep_unstable=True keeps such modes, and red
 
 def _modes(system: System) -> Modes:
     return Modes(system.whole, system.solves.options.get("linear_solver", "auto"))
-
-
-def _suspects(error: LinAlgError) -> tuple[complex, ...]:
-    if isinstance(error, SingularEquationError):
-        first, second = error.eigenvalues or (np.nan, np.nan)
-        return (first, np.conj(second)) if np.isfinite(first) else ()
-    return error._suspects if isinstance(error, ConvergenceError) else ()
 
 
 def keeping_unstable(
@@ -54,7 +48,7 @@ def keeping_unstable(
             )
         except (ConvergenceError, SingularEquationError) as error:
             if isinstance(error, WrongSignError | MaxiterError) or not modes.search(
-                _suspects(error)
+                suspects_of(error)
             ):
                 raise
         else:
@@ -69,7 +63,7 @@ def naming_unstable(system: System) -> Iterator[None]:
     try:
         yield
     except (UnstableError, SingularEquationError) as error:
-        if (suspects := _suspects(error)) and not isinstance(error, WrongSignError):
+        if (suspects := suspects_of(error)) and not isinstance(error, WrongSignError):
             verdict = str(error).partition(". sparsylv.solve_general")[0]
             error.args = (f"{verdict}. {_listed(system, suspects)}{_ADVICE}",)
         raise

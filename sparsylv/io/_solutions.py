@@ -3,7 +3,8 @@
 Each holds the arrays `X`; or `U`, `D` and, where it differs from U, `V`; or `X1`, `X2`, … for
 several unknowns. A JSON text, `sparsylv`, lists them and holds the rest of the `Solution`. An
 .npz or .mat file also has `format_version`, `residual` and `method` as plain members. Matrix
-Market has one file for each array, with the JSON text as a comment in each.
+Market has one file for each array, with the JSON text as a comment in each. The command adds a
+Riccati equation's gain as the array `K`, which the JSON text does not list.
 """
 
 import json
@@ -64,7 +65,7 @@ def write_atomically(writers: dict[Path, Callable[[IO[bytes]], object]]) -> None
             draft.unlink(missing_ok=True)
 
 
-def save(path: Path, solution: Solution) -> list[Path]:
+def save(path: Path, solution: Solution, gain: np.ndarray | None = None) -> list[Path]:
     """Write a solution, and return the files."""
     require_known_suffix(path)
     if not path.parent.exists():
@@ -74,7 +75,7 @@ def save(path: Path, solution: Solution) -> list[Path]:
     facts["arrays"] = {name: [list(M.shape), M.dtype.name] for name, M in arrays.items()}
     facts |= {name: getattr(solution, name) for name in _FACTS}
     facts["shifts"] = [[s.real, s.imag, t.real, t.imag] for s, t in solution.shifts]
-    record = json.dumps(facts)
+    record, arrays = json.dumps(facts), arrays | ({} if gain is None else {"K": gain})
     members: dict[str, Any] = {**arrays, "format_version": FORMAT_VERSION, "sparsylv": record}
     members |= {"residual": solution.residual, "method": solution.method}
     writers: dict[Path, Callable[[IO[bytes]], object]]

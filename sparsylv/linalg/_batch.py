@@ -27,8 +27,8 @@ _LAPACK_TYPES = frozenset(map(np.dtype, "fdFD"))
 
 def solve_dense(kind: int, a: Any, b: Any, q: Any) -> np.ndarray:
     """The solution of one equation or of a batch."""
-    A, C = _matrices(a, "a"), _matrices(q, "q")
-    B = _matrices(b, "b") if kind == SYLVESTER else A
+    A, C = as_matrices(a, "a"), as_matrices(q, "q")
+    B = as_matrices(b, "b") if kind == SYLVESTER else A
     if C.ndim == 2 and len(C) == 1 and np.ndim(q) < 2 and A.ndim == B.ndim == 2:
         if kind == SYLVESTER and np.ndim(q) == 0 and A.shape == B.shape:
             C = C * np.eye(len(A), dtype=C.dtype)  # as in SciPy, whose products take it so
@@ -72,7 +72,7 @@ def _solve_stack(kind: int, inputs: tuple[np.ndarray, ...], dtype: np.dtype) -> 
     return X.reshape(*batch, m, n)
 
 
-def _matrices(value: Any, name: str) -> np.ndarray:
+def as_matrices(value: Any, name: str) -> np.ndarray:
     """An array of matrices. NaN is looked for later, where the batch index is known."""
     if type(value) is not np.ndarray or value.dtype not in _LAPACK_TYPES:
         if sp.issparse(value):

@@ -7,10 +7,14 @@ from .._pencils.backends.direct import Direct
 from .._pencils.build import KSP
 from ._adi import ADI
 from ._bartels_stewart import BartelsStewart
+from ._doubling import Doubling
 from ._gmres import GMRES
+from ._hamiltonian import Hamiltonian
 from ._hammarling import Hammarling
 from ._kronecker import Kronecker
+from ._newton import Newton
 from ._protocol import Method
+from ._radi import RADI
 from ._rational_krylov import RationalKrylov
 from ._smith import Smith
 from ._sparse_dense import SparseDense
@@ -21,11 +25,15 @@ __all__ = [
     "AMG",
     "GMRES",
     "KSP",
+    "RADI",
     "BartelsStewart",
     "Direct",
+    "Doubling",
+    "Hamiltonian",
     "Hammarling",
     "Kronecker",
     "Method",
+    "Newton",
     "Options",
     "RationalKrylov",
     "Smith",

@@ -24,6 +24,7 @@ LYAPUNOV, SYLVESTER = ("lyapunov", "discrete-lyapunov"), ("sylvester", "discrete
 TWO_TERM = LYAPUNOV + SYLVESTER
 PROJECTED = ("lyapunov-projected", "discrete-lyapunov-projected")
 LINEAR = (*TWO_TERM, "multi-term", "linear")  # the kinds that a plugin is offered
+RICCATI = ("riccati", "riccati-projected", "discrete-riccati")
 PROBED = 200**2  # unknowns, up to which any method may be asked for a second solve
 
 
@@ -59,6 +60,8 @@ class Solver:
     # ‖L‖ ‖L⁻¹ N‖ / ‖N‖ for a random N, Hermitian or not: 0 if unknown, infinite if that fails.
     condition: Callable[[bool], float] = lambda hermitian: 0.0
     faults: Callable[[], list[str]] = list  # evidence so far that its inner solves are wrong
+    loop: Any = None  # of a large Riccati equation: the search for unstable modes
+    newton: Any = None  # and a step of refinement, ``newton(equation, X, allowed)``
 
     def __call__(self, rhs: Any, report: Report) -> Any:
         return self.solve(rhs, report)
@@ -134,6 +137,10 @@ class BaseMethod:
     def _only_by_name(self, structure: Structure) -> str | None:
         """Why `auto` may not take it, although the user may."""
         return None
+
+    @property
+    def _quadratic(self) -> bool:
+        return self._kinds[0] in RICCATI
 
     def _projects(self, structure: Structure) -> bool:
         """Whether it takes a projected equation as it is, and not its finite part as arrays."""

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 from reference import distance, lyapunov_residual, random, residual_of
+from riccati_problems import by_scipy
 
 import sparsylv as sv
 from sparsylv._cli import main
@@ -82,7 +83,7 @@ def test_the_other_equations(run, rng, kind):
         ("solve lyapunov --A A.mtx", 2, "--B is needed"),
         ("solve lyapunov model.mat --tol small", 2, "1e-8"),
         ("solve lyapunov model.mat --method magic", 2, "unknown method"),
-        ("solve riccati", 2, "invalid choice"),
+        ("solve stein", 2, "invalid choice"),
         ("solve lyapunov missing.mat", 3, "missing.mat: No such file"),
         ("solve lyapunov A.mtx", 3, "not a model"),
         ("solve lyapunov model.mat --B model.mat:C", 3, "B has shape (2, 64)"),
@@ -165,3 +166,34 @@ def test_the_advice_for_a_singular_e_works(tmp_path, capsys):
     assert "pass --projected" in capsys.readouterr().err
     assert main([*command, "--projected", "--plot", str(tmp_path / "run.png")]) == 0
     assert abs(A[-63:] @ sv.io.load(tmp_path / "X.npz").X.U).max() < 1e-12  # no divergence
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "mtx"])
+@pytest.mark.parametrize("dual", [False, True])
+@pytest.mark.parametrize("kind", ["riccati", "discrete-riccati"])
+def test_riccati_equations_save_their_gain(tmp_path, kind, dual, suffix):
+    A, E, B = sv.gallery.convection2d(5, 9, inputs=3)
+    A, B, C = E + A / 300 if "discrete" in kind else A + 40 * E, 9 * B[:, :2], 9 * B[:, 1:].T
+    scipy.io.savemat(tmp_path / "model.mat", {"A": A, "E": E, "B": B, "C": C, "R": 2 * np.eye(2)})
+    output = tmp_path / f"X.{suffix}"
+    command = ["solve", kind, str(tmp_path / "model.mat"), "-o", str(output)]
+    assert (
+        main(
+            command + ["--dual"] * dual + ["--plot", str(tmp_path / "run.png")] * (suffix == "npz")
+        )
+        == 0
+    )
+    A, E, B, C = (A.T, E.T, C.T, B.T) if dual else (A, E, B, C)
+    X = by_scipy("discrete" in kind, A, B, C.T @ C, 2 * np.eye(2), E)
+    K = (
+        np.linalg.solve(2 * np.eye(2) + B.T @ X @ B, B.T @ X @ A)
+        if "discrete" in kind
+        else B.T @ X @ E / 2
+    )
+    saved = (
+        sv.io.read_matrix(tmp_path / "X.K.mtx")
+        if suffix == "mtx"
+        else sv.io.read_matrix(output, "K")
+    )
+    assert np.allclose(saved, K.T if dual else K)
+    assert np.allclose(sv.io.load(output).X.toarray(), X)

@@ -21,6 +21,7 @@ _MAXITER, _UNPRECONDITIONED = 1000, 20_000
 # The types that would watch another residual, unless they are told.
 _TRUE_RESIDUAL = ("cg", "cgs", "gmres", "lgmres", "dgmres", "bcgs", "bcgsl", "tfqmr")
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_INDEFINITE = [code for code, name in _REASONS.items() if "INDEFINITE" in name]
 
 
 class KSPBackend(Backend):
@@ -144,6 +145,11 @@ class _KSPFactor(Factor):
         for column, result in zip(block.T, out.T, strict=True):
             b.array[:] = column / (size or 1.0)
             ksp.solve(b, x)
+            if ksp.getConvergedReason() in _INDEFINITE and ksp.getType() == "cg":
+                ksp.setType("fgmres")  # as the open loop of a Riccati equation may need
+                ksp.setGMRESRestart(100)
+                self.definite = 0
+                ksp.solve(b, x)
             result[:] = size * x.array_r
             reason = ksp.getConvergedReason()
             if reason < 0 and not 0 < ksp.getResidualNorm() < _CLOSE_ENOUGH:

@@ -1,0 +1,1 @@
+"""Dense Riccati equations: doubling, invariant subspaces, Newton's method, and verdicts."""

@@ -1,0 +1,111 @@
+"""The final check of a Riccati equation's X: its residual, its error, and its closed loop."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._base.blas import serial_blas
+from .._base.errors import ConvergenceError
+from .._base.matrices import frobenius
+from .._dense.riccati.newton import on_the_edge, refined, unstable
+from .._dense.riccati.obstacles import require_solvable
+from .._equations import Quadratic
+from .._iterations.closed_loop import moved
+from .._lowrank import LowRank
+from ..methods._protocol import Solver
+from .accuracy import wanted_error
+
+_SEARCHES, _REFINEMENTS = 20, 3
+_SLIGHT = 1e-7  # a margin that may be due to the rounding errors in Q or B alone
+
+
+def checked(
+    equation: Quadratic, X: Any, tol: float, solver: Solver | None
+) -> tuple[Any, float, float]:
+    """X, its residual and the estimate of its error. With a solver, X is made sure to stabilise."""
+    if solver is None:
+        X = equation._admissible(X)
+        X = equation._in_factors(X) if isinstance(equation._rhs, LowRank) else X
+        return X, equation._residual(X), 0.0
+    if isinstance(X, LowRank):
+        with serial_blas(), np.errstate(all="ignore"):
+            return _in_factors(equation, X, tol, solver)
+    X, error = _full(equation, X, tol)
+    if not isinstance(equation._rhs, LowRank):
+        return X, equation._residual(X), error
+    factors, residual = _measured(equation, equation._in_factors(X), tol)
+    return factors, residual, error + frobenius(factors.toarray() - X) / (frobenius(X) or 1.0)
+
+
+def _full(equation: Quadratic, X: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
+    arrays = equation._arrays
+    with np.errstate(all="ignore"):
+        try:
+            found = refined(arrays, equation._to_arrays(X), wanted_error(equation, tol, True))
+        except ConvergenceError:
+            require_solvable(arrays)
+            raise
+        if found.creeping or not (found.loop.stable and found.error < 1e-3):
+            require_solvable(arrays)
+        elif found.loop.margin < _SLIGHT * found.loop.size:
+            require_solvable(arrays, inertia=False)
+        X = equation._admissible(equation._from_arrays(found.X))
+    if found.creeping:
+        residual = equation._residual(X)
+        if residual <= tol or equation._at_rounding_level(X, residual):
+            raise on_the_edge(found.loop, X)
+    if found.creeping or not found.loop.stable:
+        raise unstable(found.loop, X)
+    return X, max(found.error, float(np.finfo(X.dtype).eps) / 2)
+
+
+def _measured(equation: Quadratic, X: LowRank, tol: float) -> tuple[LowRank, float]:
+    """Without negative terms that are mere noise, which would keep X from having a factor."""
+    X = equation._admissible(X)
+    residual, positive = equation._residual(X), X._positive_part(tol)
+    if positive is not None and positive is not X:
+        other = equation._residual(positive)
+        if other <= tol or (residual > tol and other < 3 * residual):
+            return positive, other
+    return X, residual
+
+
+def _in_factors(
+    equation: Quadratic, X: LowRank, tol: float, solver: Solver
+) -> tuple[LowRank, float, float]:
+    X, residual = _measured(equation, X, tol)
+    for _ in range(_SEARCHES):
+        if not (modes := solver.loop.unstable_modes(equation, X._in_precision(float), residual)):
+            break
+        X, residual = _measured(equation, moved(equation, X._in_precision(float), modes), tol)
+    else:
+        raise ConvergenceError("its closed loop keeps modes that are not stable", X)
+    error = 0.0
+    for _ in range(_REFINEMENTS if not solver.loop.options.maxiter else 0):
+        if not tol < residual < math.inf:
+            break
+        with suppress(LinAlgError):
+            wide, before = X._in_precision(float), residual
+            allowed = max(0.5 * tol, 0.02 * min(residual, 50 * residual**2)) * equation._source(
+                wide
+            )
+            better, after = _measured(equation, solver.newton(equation, wide, allowed), tol)
+            error = (better - X).norm() / (X.norm() or 1.0)
+            X, residual = (better, after) if after < residual else (X, residual)
+            if after < before / 3:
+                continue
+        break
+    if equation._structure.semidefinite and (X.D.diagonal().real < 0).any():
+        with suppress(LinAlgError):
+            wide = X._in_precision(float)
+            whole = solver.newton(equation, wide, 0.5 * tol * equation._source(wide), afresh=True)
+            whole, after = _measured(equation, whole, tol)
+            X, residual = (
+                (whole, after)
+                if after <= (tol if residual <= tol else 3 * residual)
+                else (X, residual)
+            )
+    return X, residual, error if residual > tol else 0.0
