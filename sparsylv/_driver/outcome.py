@@ -50,6 +50,8 @@ class Outcome(NamedTuple):
         """The text of the `AccuracyWarning` that is due, if one is."""
         residual = self.solution.residual
         estimate = f"the relative error in X is about {self.error:.0e}"
+        if self.error == np.inf:
+            estimate = "X may be far from the solution, since its error could not be estimated"
         if not self.unique:
             return (
                 "X solves the equation, but may not be the only solution: the method fails for a "

@@ -12,8 +12,9 @@ from .._base.errors import ConvergenceError
 from .._base.matrices import frobenius
 from .._dense.riccati.newton import on_the_edge, refined, unstable
 from .._dense.riccati.obstacles import require_solvable
+from .._dense.unstable import excess
 from .._equations import Quadratic
-from .._iterations.closed_loop import moved
+from .._iterations.closed_loop import moved, require_movable
 from .._lowrank import LowRank
 from ..methods._protocol import Solver
 from .accuracy import wanted_error
@@ -76,36 +77,40 @@ def _measured(equation: Quadratic, X: LowRank, tol: float) -> tuple[LowRank, flo
 def _in_factors(
     equation: Quadratic, X: LowRank, tol: float, solver: Solver
 ) -> tuple[LowRank, float, float]:
-    X, residual = _measured(equation, X, tol)
-    for _ in range(_SEARCHES):
-        if not (modes := solver.loop.unstable_modes(equation, X._in_precision(float), residual)):
-            break
-        X, residual = _measured(equation, moved(equation, X._in_precision(float), modes), tol)
-    else:
-        raise ConvergenceError("its closed loop keeps modes that are not stable", X)
-    error = 0.0
-    for _ in range(_REFINEMENTS if not solver.loop.options.maxiter else 0):
-        if not tol < residual < math.inf:
-            break
-        with suppress(LinAlgError):
-            wide, before = X._in_precision(float), residual
-            allowed = max(0.5 * tol, 0.02 * min(residual, 50 * residual**2)) * equation._source(
-                wide
-            )
-            better, after = _measured(equation, solver.newton(equation, wide, allowed), tol)
-            error = (better - X).norm() / (X.norm() or 1.0)
+    X, residual = _stabilised(equation, X, tol, solver)
+
+    def step(allowed: float, afresh: bool = False) -> tuple[LowRank, float]:
+        wide = X._in_precision(float)
+        allowed *= equation._source(wide)
+        return _measured(equation, solver.newton(equation, wide, allowed, afresh=afresh), tol)
+
+    error, before = math.inf, math.inf
+    with suppress(LinAlgError):
+        for _ in range(_REFINEMENTS):
+            if not tol < residual < before / 3:
+                break
+            better, after = step(max(0.5 * tol, 0.02 * min(residual, 50 * residual**2)))
+            error, before = (better - X).norm() / (X.norm() or 1.0), residual
             X, residual = (better, after) if after < residual else (X, residual)
-            if after < before / 3:
-                continue
-        break
-    if equation._structure.semidefinite and (X.D.diagonal().real < 0).any():
-        with suppress(LinAlgError):
-            wide = X._in_precision(float)
-            whole = solver.newton(equation, wide, 0.5 * tol * equation._source(wide), afresh=True)
-            whole, after = _measured(equation, whole, tol)
-            X, residual = (
-                (whole, after)
-                if after <= (tol if residual <= tol else 3 * residual)
-                else (X, residual)
-            )
+    with suppress(LinAlgError):
+        if equation._structure.semidefinite and (X.D.diagonal().real < 0).any():
+            whole, after = step(0.5 * tol, afresh=True)
+            if after <= (tol if residual <= tol else 3 * residual):
+                X, residual = whole, after
     return X, residual, error if residual > tol else 0.0
+
+
+def _stabilised(
+    equation: Quadratic, X: LowRank, tol: float, solver: Solver
+) -> tuple[LowRank, float]:
+    """X with the modes mirrored that Q does not see, and its residual."""
+    for _ in range(_SEARCHES):
+        X, residual = _measured(equation, X, tol)
+        wide = X._in_precision(float)
+        if not (modes := solver.loop.unstable_modes(equation, wide, residual)):
+            return X, residual
+        require_movable(equation, modes)
+        if (excess(np.linalg.eigvals(modes.matrix), equation._discrete) < 0).all():
+            return X, residual  # stable, if only within the reach of rounding
+        X = moved(equation, wide, modes)
+    raise ConvergenceError("its closed loop keeps modes that are not stable", X)

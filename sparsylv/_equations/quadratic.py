@@ -19,6 +19,7 @@ from .._base.matrices import (
     frobenius,
     hermitian_part,
     is_hermitian,
+    norm_bound,
     plus_adjoint,
     storage,
 )
@@ -122,6 +123,16 @@ class Quadratic(Equation):
             self._rhs = _symmetrised(Q, "Q")
         self._hermitian = True
         self.dtype = common_type(Q, self._B, self._R, self._S, *self._coefficients.values())
+
+    def _with_regular_weight(self) -> Self:
+        """A neighbour that has a gain at X = 0, which a singular R does not allow."""
+        R, length = self._weights[0], self._spaces[0].norm(self._B)
+        least = 1e-10 * self._size(self._rhs) * (length / norm_bound(self.E)) ** 2
+        if not (self._discrete and abs(np.linalg.eigvalsh(R)).min(initial=math.inf) < least / 2):
+            return self
+        other = self._with_rhs(self._rhs)
+        other._R = R + 2 * least * np.eye(len(R))
+        return other
 
     def _for(self, rhs: Any) -> Self:
         return self if rhs is self._rhs else self._with_rhs(rhs)

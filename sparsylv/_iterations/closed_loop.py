@@ -92,13 +92,10 @@ class Loop:
         return False
 
 
-def moved(equation: Quadratic, X: LowRank, modes: Modes) -> LowRank:
-    """X plus the solution of the small equation of these modes, or the verdict that there is none.
-
-    If Q does not see them, they are mirrored, and the residual stays as it is.
-    """
-    space, discrete, feedback = equation._spaces[0], equation._discrete, equation._feedback(X)
-    Q, (T, W), B = equation._rhs._in_precision(float), (modes.T, modes.W), equation._reaching
+def require_movable(equation: Quadratic, modes: Modes) -> None:
+    """Raise if B does not reach one of these modes, or Q does not see one that is on the edge."""
+    space, discrete, B = equation._spaces[0], equation._discrete, equation._reaching
+    Q, T, W = equation._rhs._in_precision(float), modes.T, modes.W
     M, scale = modes.matrix, 1e-5 * norm_bound(modes.A) / norm_bound(modes.E)
 
     def hidden(M: np.ndarray, basis: np.ndarray, columns: np.ndarray, among: Any = None) -> Any:
@@ -116,6 +113,16 @@ def moved(equation: Quadratic, X: LowRank, modes: Modes) -> LowRank:
     )
     if value is not None and excess(np.array(value), discrete) <= 1e-3 * width:
         raise unseen(value, discrete)
+
+
+def moved(equation: Quadratic, X: LowRank, modes: Modes) -> LowRank:
+    """X plus the solution of the small equation of these modes.
+
+    If Q does not see them, they are mirrored, and the residual stays as it is.
+    """
+    space, discrete, feedback = equation._spaces[0], equation._discrete, equation._feedback(X)
+    Q, B = equation._rhs._in_precision(float), equation._reaching
+    M, T, W = modes.matrix, modes.T, modes.W
     weights, vectors = np.linalg.eigh(Q.D)
     C, F = space.inner(Q.U, W), space.inner(T, B)
     C = np.sqrt(abs(weights))[:, None] * (adjoint(vectors) @ C)

@@ -1,6 +1,7 @@
 """Newton's method on a large Riccati equation, with a low-rank Lyapunov equation in each step."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .._equations.compression import compress
 from .._equations.quadratic import Quadratic
 from .._lowrank import LowRank
 from .._lowrank.tall import join, mix, multiply
-from .closed_loop import Loop, moved
+from .closed_loop import Loop, moved, require_movable
 
 Lyapunov = Callable[[TwoTerm, float], LowRank]  # solves an equation to a tolerance
 
@@ -74,6 +75,9 @@ def newton_step(
 def kleinman(equation: Quadratic, loop: Loop, lyapunov: Lyapunov, report: Report) -> LowRank:
     """X, from 0 or from the solution for the unstable modes alone."""
     options, X = loop.options, equation._zero()._in_precision(float)
+    if (regular := equation._with_regular_weight()) is not equation:
+        rough = Loop(replace(options, tol=max(options.tol, 1e-4)))
+        X = kleinman(regular, rough, lyapunov, report)
     sizes: list[float] = []
     tol, restarts = max(options.tol, EPS), 0
     with serial_blas(), np.errstate(all="ignore"):
@@ -102,4 +106,5 @@ def kleinman(equation: Quadratic, loop: Loop, lyapunov: Lyapunov, report: Report
                     raise ConvergenceError(
                         f"a step's Lyapunov equation fails: {failure}", X
                     ) from None
+                require_movable(equation, modes)
                 X = moved(equation, X, modes)

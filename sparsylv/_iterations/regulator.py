@@ -37,7 +37,10 @@ class _Tolerant(Stability):
         return
 
     def diverged(self, what: str = "the iteration diverged") -> DivergenceError:
-        return DivergenceError(f"{what}, as it does if B cannot stabilise the system")
+        return DivergenceError(
+            f"{what}, as it can if an unstable mode is hardly reached by B or weighed by Q; "
+            "method='newton' starts from a gain that stabilises"
+        )
 
 
 class _Run(Convergence):

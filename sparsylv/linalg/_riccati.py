@@ -122,7 +122,7 @@ def _by_solve(discrete: bool, given: list[Any], kind: type, where: str) -> np.nd
             raise
         return np.asarray(error._nearest, kind)
     if outcome.inaccurate:
-        estimate = f"the relative error in X is about {outcome.error:.0e}"
+        estimate = f"the relative error in X is about {min(outcome.error, 1.0):.0e}"
         warn(f"{where}the equation is so ill-conditioned that {estimate}")
     return np.ascontiguousarray(outcome.solution.X, kind)
 

@@ -9,7 +9,7 @@ from .._base.matrices import EPS
 from .._base.options import Options, Report
 from .._equations.quadratic import Quadratic
 from .._equations.structure import Structure
-from .._iterations.closed_loop import Loop, moved
+from .._iterations.closed_loop import Loop, require_movable
 from .._iterations.limits import low_rank_estimate
 from .._iterations.regulator import open_problem, radi
 from .._lowrank import LowRank
@@ -66,7 +66,7 @@ class RADI(Iteration):
                 if type(error) not in (MaxiterError, OverBudgetError):
                     with suppress(ConvergenceError):  # a verdict is all that is wanted
                         if modes := loop.modes_near(given, given._zero(), error._suspects):
-                            moved(given, given._zero(), modes)
+                            require_movable(given, modes)
                 raise
 
         return low_rank_solver(solve, loop, faults=problem.stability.faults)

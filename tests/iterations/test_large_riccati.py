@@ -230,3 +230,36 @@ def test_pymor_uses_our_solver(factored):
         Z, expected = (model.gramian(name).to_numpy() for model in (ours, theirs))
         assert distance(Z @ Z.T, expected @ expected.T) < 1e-7
     assert factored
+
+
+def test_inputs_that_cost_nothing_in_discrete_time():
+    A, E, B = finite_elements(square(10), skfem.ElementTriP1(), dirichlet=False)
+    C, stepped = B.T, E - 0.01 * A
+    equation = sv.DiscreteRiccati(E, 0.01 * B, sv.LowRank(C.T), 0, E=stepped)
+    expected = by_scipy(True, E, 0.01 * B, C.T @ C, np.zeros((2, 2)), stepped)
+    assert distance(sv.solve(equation, method="newton").X, expected) < 1e-7
+
+
+@pytest.mark.filterwarnings(r"ignore:the residual \S+ is above tol.* about \de-(09|1)")
+def test_a_state_that_hardly_counts():
+    A, E, B = sv.gallery.heat2d(9)
+    equation = sv.Riccati(A + 25 * E, B, sv.LowRank(B), 1e14, E=E)
+    try:
+        X = sv.solve(equation, method="radi").X
+    except sv.ConvergenceError as error:
+        assert "method='newton'" in str(error)
+        X = sv.solve(equation, method="newton").X
+    assert (
+        distance(X, sv.linalg.solve_continuous_are(A + 25 * E, B, B @ B.T, 1e14 * np.eye(4), E))
+        < 1e-7
+    )
+
+
+def test_an_error_that_cannot_be_estimated_is_not_played_down(monkeypatch):
+    def failing(*_, **__):
+        raise sv.ConvergenceError("no step")
+
+    monkeypatch.setattr("sparsylv.methods._quadratic.newton_step", failing)
+    A, E, B = sv.gallery.heat2d(12)
+    with pytest.warns(sv.AccuracyWarning, match="may be far from the solution"):
+        sv.solve(sv.Riccati(A, 100 * B, sv.LowRank(B), E=E), method="radi", tol=1e-17)
