@@ -100,8 +100,10 @@ class Quadratic(Equation):
             raise ValueError(f"R has shape {R.shape}, but the columns of B call for {(m, m)}")
         R = _symmetrised(R, "R")
         if m and not self._discrete:
-            rows, columns = sinkhorn([abs(double(R))], 20)
-            if not np.linalg.cond(rows[:, None] * R * columns) * EPS < 0.5:
+            with serial_blas():  # or NumPy's idle threads would slow SciPy's
+                rows, columns = sinkhorn([abs(double(R))], 20)
+                condition = np.linalg.cond(rows[:, None] * R * columns, 1)
+            if not condition * EPS < 0.5:
                 raise ValueError("R is singular, but the continuous equation holds its inverse")
         return np.asarray(R)
 

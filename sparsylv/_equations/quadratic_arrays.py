@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.linalg import LinAlgError
+from scipy.linalg import get_lapack_funcs
 
 from .._base.balancing import row_scales, sinkhorn
+from .._base.blas import serial_blas
 from .._base.matrices import (
     adjoint,
     congruence,
@@ -24,11 +25,13 @@ EXTENDED = 128  # states, up to which residuals are cheap in extended precision
 
 def divided(R: np.ndarray, M: np.ndarray) -> np.ndarray:
     """R⁻¹ M for a small Hermitian R, in any units; by least squares if R is singular."""
+    if not M.size:
+        return M
     scales = row_scales(R)[:, None]
-    try:
-        return np.asarray(np.linalg.solve(scales * R, scales * M))
-    except LinAlgError:
-        return np.asarray(np.linalg.lstsq(R, M)[0]) if np.isfinite(R).all() else M * np.nan
+    *_, solution, failed = get_lapack_funcs("gesv", (R, M))(scales * R, scales * M)
+    if not failed:
+        return np.asarray(solution)
+    return np.asarray(np.linalg.lstsq(R, M)[0]) if np.isfinite(R).all() else M * np.nan
 
 
 def _rounded(scales: np.ndarray) -> np.ndarray:
@@ -102,7 +105,7 @@ class Arrays:
         Benner, SIAM J. Sci. Comput. 22 (2001).
         """
         n, even = len(self.A), self
-        with np.errstate(all="ignore"):
+        with serial_blas(), np.errstate(all="ignore"):
             if self.E is not None:
                 rows, columns = sinkhorn([abs(self.E), abs(self.A)], _SWEEPS)
                 even = self.rescaled(rows, columns / (rows @ abs(self.E) @ columns / n or 1.0))

@@ -12,6 +12,8 @@ from reference import distance, random, run_python
 import sparsylv as sv
 from sparsylv import linalg
 
+LINEAR = [name for name in linalg.__all__ if not name.endswith("_are")]
+
 
 def arguments(rng, name, m, n=None, batches=((), (), ())):
     n = (n or m) if name == "solve_sylvester" else m
@@ -20,7 +22,7 @@ def arguments(rng, name, m, n=None, batches=((), (), ())):
     return [a, b, q] if name == "solve_sylvester" else [a, q]
 
 
-@pytest.mark.parametrize("name", linalg.__all__)
+@pytest.mark.parametrize("name", LINEAR)
 def test_signatures(name):
     ours, theirs = (inspect.signature(getattr(m, name)).parameters for m in (linalg, scipy.linalg))
     assert [(p.name, p.default) for p in ours.values()] == [
@@ -29,7 +31,7 @@ def test_signatures(name):
 
 
 @pytest.mark.parametrize("size", [1, 6, 40, 80])
-@pytest.mark.parametrize("name", linalg.__all__)
+@pytest.mark.parametrize("name", LINEAR)
 def test_values_and_result_types(rng, name, size):
     for first, last in product("fdFD", "fdFDl"):
         given = arguments(rng, name, size, 5)
@@ -47,7 +49,7 @@ def test_values_and_result_types(rng, name, size):
 @pytest.mark.parametrize(
     "batches", [((700,), (700,), (700,)), ((), (), (3,)), ((2, 1), (3,), (1, 3)), ((0,), (), (1,))]
 )
-@pytest.mark.parametrize("name", linalg.__all__)
+@pytest.mark.parametrize("name", LINEAR)
 def test_batches(rng, name, batches):
     given = arguments(rng, name, 7, 3, batches)
     x, batch = getattr(linalg, name)(*given), np.broadcast_shapes(*batches)

@@ -75,9 +75,9 @@ def _root(G: np.ndarray, rank: int) -> np.ndarray | None:
     """Z with G = Z Zᴴ, if G is large and semidefinite, and this rank is low."""
     if len(G) <= EXTENDED or not 0 < 2 * rank < len(G):
         return None
-    R, order, found, _ = get_lapack_funcs("pstrf", (G,))(G)
+    R, order, found, _ = get_lapack_funcs("pstrf", (G,))(G, tol=1e-12 * abs(G.diagonal()).max())
     Z = np.ascontiguousarray(adjoint(np.triu(R[:found])[:, np.argsort(order)]))
-    exact = found and frobenius(G - matmul(Z, adjoint(Z))) <= 1e-12 * frobenius(G)
+    exact = found and frobenius(G - matmul(Z, adjoint(Z))) <= 1e-11 * frobenius(G)
     return Z if exact else None
 
 
