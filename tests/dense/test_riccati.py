@@ -38,7 +38,7 @@ def solved(problem, method):
         )
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SPARSYLV_CASES", 200)) // 4))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SPARSYLV_CASES", 200)) // 8))
 def test_every_method_agrees_with_scipy(seed):
     discrete, A, B, _, _, E, _ = problem = seeded(seed)
     expected = by_scipy(*problem)

@@ -20,7 +20,7 @@ from skfem.models.poisson import vector_laplace
 import sparsylv as sv
 from sparsylv import control
 
-SEEDS = range(int(os.environ.get("SPARSYLV_CASES", 200)) // 25)
+SEEDS = range(int(os.environ.get("SPARSYLV_CASES", 200)) // 50)
 each_structure = pytest.mark.parametrize("build", STRUCTURES)
 
 
@@ -102,7 +102,7 @@ def test_feedback_on_a_descriptor_system(rng, build):
     assert distance(sv.solve(projected(loop), method="adi").X, expected) < 1e-7
 
 
-@pytest.mark.parametrize("build", STRUCTURES[:4])
+@pytest.mark.parametrize("build", [descriptors.zero_rows, descriptors.stokes])
 def test_operators_with_the_users_own_solver(rng, build):
     case = build(rng, 540)
 

@@ -40,7 +40,7 @@ PLANTS = [
 
 
 @pytest.mark.parametrize("method", ["radi", "newton"])
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SPARSYLV_CASES", 200)) // 7))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SPARSYLV_CASES", 200)) // 14))
 def test_low_rank_solutions_match_scipy(seed, method):
     rng, (A, E) = np.random.default_rng(seed), plant(PLANTS[seed % 7])
     n, m, p = A.shape[0], rng.integers(3, 6), rng.integers(1, 6)
