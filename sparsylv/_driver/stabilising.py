@@ -15,6 +15,7 @@ from .._dense.riccati.obstacles import require_solvable
 from .._dense.unstable import excess
 from .._equations import Quadratic
 from .._iterations.closed_loop import moved, require_movable
+from .._iterations.modes import Modes
 from .._lowrank import LowRank
 from ..methods._protocol import Solver
 from .accuracy import wanted_error
@@ -77,7 +78,7 @@ def _measured(equation: Quadratic, X: LowRank, tol: float) -> tuple[LowRank, flo
 def _in_factors(
     equation: Quadratic, X: LowRank, tol: float, solver: Solver
 ) -> tuple[LowRank, float, float]:
-    X, residual = _stabilised(equation, X, tol, solver)
+    X, residual = first = _stabilised(equation, X, tol, solver)
 
     def step(allowed: float, afresh: bool = False) -> tuple[LowRank, float]:
         wide = X._in_precision(float)
@@ -97,7 +98,22 @@ def _in_factors(
             whole, after = step(0.5 * tol, afresh=True)
             if after <= (tol if residual <= tol else 3 * residual):
                 X, residual = whole, after
+    if X is not first[0] and _unstable_modes(equation, X, residual, solver):
+        X, residual = first  # a step's truncation can drop a small part of X that holds a mode
     return X, residual, error if residual > tol else 0.0
+
+
+def _unstable_modes(
+    equation: Quadratic, X: LowRank, residual: float, solver: Solver
+) -> Modes | None:
+    """Those of the closed loop; not if they are stable, though within the reach of rounding."""
+    modes: Modes | None = solver.loop.unstable_modes(equation, X._in_precision(float), residual)
+    if modes is None:
+        return None
+    require_movable(equation, modes)
+    return (
+        modes if (excess(np.linalg.eigvals(modes.matrix), equation._discrete) >= 0).any() else None
+    )
 
 
 def _stabilised(
@@ -106,11 +122,7 @@ def _stabilised(
     """X with the modes mirrored that Q does not see, and its residual."""
     for _ in range(_SEARCHES):
         X, residual = _measured(equation, X, tol)
-        wide = X._in_precision(float)
-        if not (modes := solver.loop.unstable_modes(equation, wide, residual)):
+        if not (modes := _unstable_modes(equation, X, residual, solver)):
             return X, residual
-        require_movable(equation, modes)
-        if (excess(np.linalg.eigvals(modes.matrix), equation._discrete) < 0).all():
-            return X, residual  # stable, if only within the reach of rounding
-        X = moved(equation, wide, modes)
+        X = moved(equation, X._in_precision(float), modes)
     raise ConvergenceError("its closed loop keeps modes that are not stable", X)

@@ -44,12 +44,8 @@ class Loop:
         feedback = equation._feedback(X)
         closed, B = equation._closed_loop(feedback, X), equation._reaching
         if self.problem is None:
-            guesses = suspects(
-                open_problem(closed, self.options, 2).scheduled(1e-6, 2, None),
-                B[:, :0],
-                B[:, :0],
-                self.steps,
-            )
+            problem = open_problem(closed, self.options, 2).scheduled(1e-6, 2, None)
+            guesses = suspects(problem, B[:, :0], B[:, :0], self.steps)
         else:
             terms = equation._open_loop._terms
             K = scaled(feedback.columns, terms.exponents(0)[1] - terms.exponent)

@@ -23,7 +23,7 @@ from .poles.planner import Poles
 from .poles.ritz import Ritz, ritz
 
 _HARMLESS = 300.0  # cancellation in the Woodbury formula
-_KNOWN = 16
+_KNOWN, _REFINEMENTS = 16, 6
 
 
 class RiccatiIterate(Iterate):
@@ -74,15 +74,12 @@ class RiccatiIterate(Iterate):
     def _solver(self, tol: float) -> Callable[[complex], np.ndarray]:
         """shift ↦ (A − K Bᴴ + shift·E)⁻¹ W by the Woodbury formula, with one solve for W and K."""
         pencil, space, W, p = self.pencil, self.pencil.space, self.left.W, len(self.D)
-        if not space.largest(bool(self.K[:: 1 + len(W) // 64].any() or self.K.any())):
+        if not space.largest(bool(self.K[::64].any() or self.K.any())):
             return lambda shift: pencil.solve(shift, W, tol)
-        exact, self.known = (
-            pencil.factors.backend.transposable,
-            dict([*self.known.items()][-_KNOWN:]),
-        )
-        scale = (
-            1.0 if exact else space.norm(W) / space.norm(self.K)
-        )  # an iterative solver weighs the columns alike
+        self.known = dict([*self.known.items()][-_KNOWN:])
+        exact = pencil.factors.backend.transposable
+        # An iterative solver's tolerance is on the whole block, so W and K must weigh alike.
+        scale = 1.0 if exact else space.norm(W) / space.norm(self.K)
         source = self._both() if exact or self.frozen else join([W, scale * self.K])
 
         def solve(shift: complex) -> np.ndarray:
@@ -97,10 +94,10 @@ class RiccatiIterate(Iterate):
             V, before = mix(x, np.vstack([np.eye(p), weights])), np.inf
             if exact:
                 parts = np.sqrt(np.einsum("ij,ij->j", x, x.conj()).real)
-                cancelled = frobenius(parts[:p] + parts[p:] @ abs(weights)) / frobenius(V)
-            for _ in range(
-                6 if (cancelled > _HARMLESS if exact else frobenius(weights) > 3) else 0
-            ):
+                rough = frobenius(parts[:p] + parts[p:] @ abs(weights)) > _HARMLESS * frobenius(V)
+            else:
+                rough = frobenius(weights) > 3
+            for _ in range(_REFINEMENTS if rough else 0):
                 rest = W - multiply(pencil.A, V) - shift * pencil.mass(V)
                 rest = rest + mix(self.K, space.inner(self.B, V))
                 if not tol * space.norm(W) < (error := space.norm(rest)) < before / 2:

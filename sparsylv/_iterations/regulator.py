@@ -37,6 +37,8 @@ class _Tolerant(Stability):
         return
 
     def diverged(self, what: str = "the iteration diverged") -> DivergenceError:
+        if self.transform.given.looks_negated:
+            return DivergenceError(f"{what}. If A is a stiffness matrix K, pass -K")
         return DivergenceError(
             f"{what}, as it can if an unstable mode is hardly reached by B or weighed by Q; "
             "method='newton' starts from a gain that stabilises"
@@ -75,11 +77,7 @@ def _scaled_inputs(equation: Quadratic, exponent: int) -> tuple[np.ndarray, np.n
 
 def radi(problem: Problem, equation: Quadratic, report: Report) -> LowRank:
     """The least solution that is semidefinite; it leaves a mode that Q does not see as it is."""
-    pencil, Q, (R, S) = (
-        problem.transform.pencils[0],
-        equation._rhs._in_precision(float),
-        equation._weights,
-    )
+    transform, Q, (R, S) = problem.transform, equation._rhs._in_precision(float), equation._weights
     aim = Q.norm()
     if equation._S is not None:
         Q = Q - equation._factors(S, divided(R, np.eye(len(R))))
@@ -94,20 +92,11 @@ def radi(problem: Problem, equation: Quadratic, report: Report) -> LowRank:
         K = scaled(mix(S, T * J), -exponent // 2)
         status = _Run(problem.stability, problem.options, math.ldexp(aim, -exponent), report)
         status.least = status.latest = rhs._norm()
-        state, stepper = (
-            RiccatiIterate(pencil, rhs, B, J, K),
-            Stepper(problem.planner, problem.schedule),
-        )
+        state = RiccatiIterate(transform.pencils[0], rhs, B, J, K)
+        stepper = Stepper(problem.planner, problem.schedule)
         exponent -= equation._open_loop._terms.exponent
         try:
-            X = iterate(
-                problem.transform.pencils,
-                problem.transform.terms,
-                rhs,
-                stepper,
-                status,
-                start=state,
-            )
+            X = iterate(transform.pencils, transform.terms, rhs, stepper, status, start=state)
         except ConvergenceError as error:
             error._suspects = status.suspects()
             error.solution = status.best and status.best()._scaled(exponent)

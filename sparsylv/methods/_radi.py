@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from .._base.errors import ConvergenceError, MaxiterError, OverBudgetError
+from .._base.errors import ConvergenceError, MaxiterError, OverBudgetError, WrongSignError
 from .._base.matrices import EPS
 from .._base.options import Options, Report
 from .._equations.quadratic import Quadratic
@@ -16,6 +16,8 @@ from .._lowrank import LowRank
 from .._pencils.build import Workload
 from ._protocol import Iteration, Solver
 from ._quadratic import low_rank_solver
+
+_MOST_MODES = 25  # for each input and output: more unstable ones cannot be held in double precision
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,11 @@ class RADI(Iteration):
         structure = equation._structure
         columns = max((structure.rhs_rank or 0) + structure._inputs, 1)
         problem = open_problem(equation._open_loop, options, columns)
+        if problem.spectrum.bounds[0].sign > 0 and structure.shape[0] > _MOST_MODES * columns:
+            raise WrongSignError(
+                "all modes of (A, E) are unstable, so X is not of low rank. If A is a stiffness "
+                "matrix K, pass -K; otherwise name a dense method"
+            )
         problem = problem.scheduled(0.5 * max(options.tol, EPS / 8), columns, self.poles)
         loop = Loop(options, problem)
 

@@ -263,3 +263,31 @@ def test_an_error_that_cannot_be_estimated_is_not_played_down(monkeypatch):
     A, E, B = sv.gallery.heat2d(12)
     with pytest.warns(sv.AccuracyWarning, match="may be far from the solution"):
         sv.solve(sv.Riccati(A, 100 * B, sv.LowRank(B), E=E), method="radi", tol=1e-17)
+
+
+@pytest.mark.parametrize("k", [12, 60])
+def test_a_stiffness_matrix_with_the_wrong_sign(k):
+    A, E, B = sv.gallery.heat2d(k)
+    with pytest.raises(sv.ConvergenceError, match="pass -K"):
+        sv.solve(sv.Riccati(-A, 300 * B, sv.LowRank(50 * B), E=E), method="radi")
+
+
+def test_refinement_never_trades_stability_for_a_residual(monkeypatch):
+    A, E, B, C = with_block([[3.0]], seen=0.0)
+    unstable = sv.solve(
+        sv.Riccati(A - 6 * sp.diags_array(1.0 * (A.diagonal() > 0)), B, sv.LowRank(C), E=E)
+    ).X
+    equation, residual = sv.Riccati(A, B, sv.LowRank(C), E=E), sv.Riccati._residual
+
+    def tempting(self, X):
+        return (
+            0.0
+            if X.rank == unstable.rank and np.array_equal(X.U, unstable.U)
+            else residual(self, X)
+        )
+
+    monkeypatch.setattr(sv.Riccati, "_residual", tempting)
+    monkeypatch.setattr("sparsylv.methods._quadratic.newton_step", lambda *_, **__: unstable)
+    with pytest.warns(sv.AccuracyWarning):
+        K = equation.gain(sv.solve(equation, method="radi", tol=1e-17).X)
+    assert np.linalg.eigvals(np.linalg.solve(full(E), full(A) - B @ K)).real.max() < 0
