@@ -56,7 +56,6 @@ class Arrays:
     discrete: bool
     rows: Any = 1.0
     columns: Any = 1.0
-    inputs: Any = 1.0
 
     @classmethod
     def of(cls, dtype: Any, discrete: bool, *matrices: Any) -> "Arrays":
@@ -84,7 +83,6 @@ class Arrays:
             S=side * self.S * inputs,
             rows=self.rows * rows,
             columns=self.columns * columns,
-            inputs=self.inputs * inputs,
         )
 
     def restored(self, X: np.ndarray) -> np.ndarray:

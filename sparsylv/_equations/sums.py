@@ -154,8 +154,7 @@ class TermSum(Equation):
             growth = min(growth, 1e6 * _ratio(by_entry, x + self._terms.exponent, size, c))
         if isinstance(self._rhs, LowRank):  # its terms may cancel, and their errors do not
             C = self._rhs._normalised()[0]
-            squares = (np.square(abs(M)).sum(axis=0) for M in (C.U, C.V))
-            u, v = (np.sqrt(space.total(s)) for space, s in zip(self._spaces, squares, strict=True))
+            u, v = (space.lengths(M) for space, M in zip(self._spaces, (C.U, C.V), strict=True))
             growth += frobenius(u[:, None] * C.D * v) / (size or 1.0)
         allowance = 20 + 2 * math.sqrt(min(max(self.shape), 2500))
         return residual <= allowance * float(np.finfo(self.dtype).eps) * (1 + growth) < math.inf

@@ -96,7 +96,7 @@ def require_movable(equation: Quadratic, modes: Modes) -> None:
 
     def hidden(M: np.ndarray, basis: np.ndarray, columns: np.ndarray, among: Any = None) -> Any:
         root = space.triangle((None, basis))
-        lengths = np.sqrt(space.total(np.square(abs(columns)).sum(axis=0)))
+        lengths = space.lengths(columns)
         inverse, rows = np.linalg.inv(root), space.inner(columns, basis)[lengths > 0]
         seen = rows / lengths[lengths > 0, None] @ inverse
         return hidden_mode(root @ M @ inverse, seen, scale, among, _NOTHING)

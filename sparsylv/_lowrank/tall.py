@@ -166,6 +166,10 @@ class Space:
         """A fixed block of pseudo-random numbers with variance 1."""
         return noise(self.size, columns, seed)
 
+    def lengths(self, block: np.ndarray) -> np.ndarray:
+        """The 2-norm of each column."""
+        return np.sqrt(self.total(np.square(abs(block)).sum(axis=0)))
+
     def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """leftᴴ right."""
 

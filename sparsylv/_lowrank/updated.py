@@ -59,7 +59,7 @@ class Updated(Summable):
 
     @cached_property
     def bound(self) -> float:
-        u, v = (np.sqrt(self.space.total(np.square(abs(M)).sum(axis=0))) for M in (self.U, self.V))
+        u, v = self.space.lengths(self.U), self.space.lengths(self.V)
         return norm_bound(self.base) + frobenius(u[:, None] * self.D * v)
 
     def combined(self, a: complex, b: complex, other: Any) -> Any:

@@ -82,11 +82,12 @@ class _Formula:
     def __init__(self, M: Updated, solve: Callable[..., np.ndarray], rough: bool) -> None:
         self.M, self.solve, self.space = M, solve, M.space
         self.Y = solve(M.U, _EXACT)
-        self.lengths = np.sqrt(self.space.total(np.square(abs(self.Y)).sum(axis=0)))
-        capacitance = np.eye(len(M.D)) + M.D @ self.space.inner(M.V, self.Y)
+        self.lengths = self.space.lengths(self.Y)
+        coupling = self.space.inner(M.V, self.Y)
+        capacitance = np.eye(len(M.D)) + M.D @ coupling
         self.core = np.linalg.solve(capacitance, M.D)
         # A null vector of the base swamps every column of Y, and x need not show that.
-        sizes = np.eye(len(M.D)) + abs(M.D) @ abs(self.space.inner(M.V, self.Y))
+        sizes = np.eye(len(M.D)) + abs(M.D) @ abs(coupling)
         self.condition = abs(np.linalg.eigvals(abs(np.linalg.inv(capacitance)) @ sizes)).max()
         self.rough = rough or self.condition > _HARMLESS**2
 
