@@ -213,7 +213,6 @@ def _eliminate_lu(
     Rows are exchanged within the s × s top only, and `pivots` is permuted likewise. `swaps` is
     workspace for LAPACK's exchanges. info[0] is nonzero on a zero pivot.
     """
-    b = m - s
     lapack.getrf(s, s, lower, m, swaps, info)
     for j in range(s):
         k = swaps[j] - 1
@@ -221,12 +220,23 @@ def _eliminate_lu(
             pivots[j], pivots[k] = pivots[k], pivots[j]
             for i in range(s, m):
                 upper[j * m + i], upper[k * m + i] = upper[k * m + i], upper[j * m + i]
-    below, beside = at(lower, s), at(upper, s)
-    done = not b or info[0] != 0
-    if in_tiles is not None and not done and tiled.suits_lu(s):
+    if s < m and info[0] == 0:
+        _eliminate_border(s, m, lower, upper, update, in_tiles)
+    for j in range(s):  # getrf left the top of U in `lower`
+        for i in range(j, s):
+            upper[j * m + i] = lower[i * m + j]
+        lower[j * m + j] = 1.0
+
+
+@helper
+def _eliminate_border(
+    s: int, m: int, lower: Pointer, upper: Pointer, update: Pointer, in_tiles: bool | None
+) -> None:
+    """Finish the rows of both panels that lie below their factored top, and fill `update`."""
+    b, below, beside = m - s, at(lower, s), at(upper, s)
+    if in_tiles is not None and tiled.suits_lu(s):
         tiled.eliminate_border(s, m, lower, upper, update)
-        done = True
-    if in_tiles is None and not done and _is_narrow(s, m):
+    elif in_tiles is None and _is_narrow(s, m):
         for j in range(s):
             narrow.reduce_column(lower, m, j, s, at(lower, j * m), 1, False)
             narrow.reduce_column(upper, m, j, s, at(lower, j), m, False)
@@ -234,12 +244,7 @@ def _eliminate_lu(
             for i in range(j * m + s, j * m + m):
                 lower[i] *= scale
         narrow.outer_update(s, m, below, beside, False, False, update)
-        done = True
-    if not done:
+    else:
         lapack.trsm(RIGHT, UPPER, PLAIN, NON_UNIT, b, s, 1.0, lower, m, below, m)
         lapack.trsm(RIGHT, LOWER, TRANSPOSE, UNIT, b, s, 1.0, lower, m, beside, m)
         lapack.gemm(PLAIN, TRANSPOSE, b, b, s, -1.0, below, m, beside, m, 0.0, update, b)
-    for j in range(s):  # getrf left the top of U in `lower`
-        for i in range(j, s):
-            upper[j * m + i] = lower[i * m + j]
-        lower[j * m + j] = 1.0

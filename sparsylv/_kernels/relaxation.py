@@ -7,11 +7,11 @@ the products in a cycle then need one triangle only.
 from .jit import Array, at, lean_kernel
 from .lanes import WIDTH, load, plus, store, zero
 
-Triangle = tuple[Array, Array, Array]  # indptr, indices and data
+CSR = tuple[Array, Array, Array]  # indptr, indices and data
 
 
 @lean_kernel
-def split(matrix: Triangle, diagonal: Array, lower: Triangle, upper: Triangle) -> None:
+def split(matrix: CSR, diagonal: Array, lower: CSR, upper: CSR) -> None:
     """Write a CSR matrix as D − L − U. The `diagonal` and both first pointers start as zeros."""
     indptr, indices, data = matrix
     below = above = 0
@@ -30,7 +30,7 @@ def split(matrix: Triangle, diagonal: Array, lower: Triangle, upper: Triangle) -
 
 
 @lean_kernel
-def sweep(matrix: Triangle, scales: Array, b: Array, y: Array, x: Array, step: int) -> None:
+def sweep(matrix: CSR, scales: Array, b: Array, y: Array, x: Array, step: int) -> None:
     """x ← diag(scales) (b + matrix y), row by row: forwards for `step` = 1, backwards for −1.
 
     x may be b. If it is y, and the matrix a strict triangle, this is a triangular solve.

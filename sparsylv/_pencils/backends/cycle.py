@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._kernels.lanes import WIDTH
-from ..._kernels.relaxation import Triangle, split, sweep
+from ..._kernels.relaxation import CSR, split, sweep
 from ..._lowrank.tall import multiply
 
 _LARGEST_INVERSE = 1000  # unknowns; where coarsening stalls above this, the last level is smoothed
@@ -54,11 +54,11 @@ class _Smoother:
         return x
 
 
-def _room_for(matrix: Any) -> Triangle:
+def _room_for(matrix: Any) -> CSR:
     return np.zeros_like(matrix.indptr), np.empty_like(matrix.indices), np.empty_like(matrix.data)
 
 
-def _trimmed(triangle: Triangle) -> Triangle:
+def _trimmed(triangle: CSR) -> CSR:
     indptr, indices, data = triangle
     return indptr, indices[: indptr[-1]].copy(), data[: indptr[-1]].copy()
 
