@@ -140,7 +140,8 @@ def is_factored(form: TwoTermForm, settings: Settings) -> bool:
     solvers = LinearSolvers(settings.request.linear_solver)
     if not (solvers.may_factor and solvers.automatic):
         return solvers.may_factor
-    direct, iterative = predicted_seconds(form.sides[0], Workload(columns=max(form.rhs.rank, 1)))
+    work = Workload(columns=max(form.rhs.rank, 1), inexact=True)
+    direct, iterative = predicted_seconds(form.sides[0], work)
     return direct <= iterative
 
 

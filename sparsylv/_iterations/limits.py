@@ -170,7 +170,7 @@ def _columns_per_input(profile: Profile, tol: float) -> float:
     A = side.matrices[0]
     # A diffusion has κ ≈ (2 n / width)², unless a reaction term lifts its low end.
     reaction = np.median(abs(A @ np.ones(side.size))) / abs(A.diagonal()).max()
-    kappa = 1 / max((side.pattern.width / side.size / 2) ** 2, reaction)
+    kappa = 1 / max((side.pattern.levels.widest / side.size / 2) ** 2, reaction)
     return _SHARE_OF_BOUND * math.log(4 * max(kappa, 1)) * math.log(4 / tol) / math.pi**2
 
 

@@ -131,24 +131,28 @@ def _copy(source: Array, target: Array, low: int, high: int) -> None:
 
 
 @lean_kernel
-def level_widths(indptr: Array, indices: Array, visits: Array, queue: Array) -> tuple[int, int]:
-    """The greatest number of nodes at one distance from a far end, and the sum of their squares.
+def list_levels(
+    indptr: Array, indices: Array, visits: Array, queue: Array, widths: Array, depths: Array
+) -> int:
+    """List the levels of each component, which are its nodes at one distance from a far end.
 
-    `visits` starts as zeros. Each component is searched twice, the second time from where the first
-    search ended.
+    A level has so many nodes as its entry of `widths`, and `depths` counts the levels up to it.
+    Returns the number of levels. `visits` starts as zeros. Each component is searched twice, the
+    second time from where the first search ended.
     """
-    widest = squares = 0
+    count = 0
     for seed in range(len(visits)):
         root = seed
         while visits[seed] < 2:
             earlier_searches = visits[root]
             visits[root] += 1
             queue[0] = root
-            begin, end = 0, 1
+            begin, end, depth = 0, 1, 0
             while begin < end:
                 if earlier_searches:
-                    widest = max(widest, end - begin)
-                    squares += (end - begin) ** 2
+                    depth += 1
+                    widths[count], depths[count] = end - begin, depth
+                    count += 1
                 level_end = end
                 for k in range(begin, level_end):
                     for entry in range(indptr[queue[k]], indptr[queue[k] + 1]):
@@ -158,4 +162,4 @@ def level_widths(indptr: Array, indices: Array, visits: Array, queue: Array) -> 
                             end += 1
                 begin = level_end
             root = queue[end - 1]
-    return widest, squares
+    return count

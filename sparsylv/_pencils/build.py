@@ -12,7 +12,7 @@ from .._base.matrices import combine, common_type, diagonal_sign
 from .._base.memory import memory
 from .._lowrank.tall import Space
 from .backend import Backend
-from .backends.amg import AMG, TYPICAL_STEPS, AMGBackend, has_multigrid
+from .backends.amg import AMG, AMGBackend, has_multigrid
 from .backends.direct import Direct, DirectBackend
 from .backends.iterative import OperatorBackend
 from .backends.quadratic import QuadraticBackend
@@ -21,14 +21,21 @@ from .backends.woodbury import WoodburyBackend
 from .estimates import Costs, Fill, iterative_costs
 from .pencil import Pencil, RegularPencil
 from .side import Side
+from .sparse.ordering import ordering_seconds
 from .transposed import AdjointBackend
 
-_GOOD_MULTIGRID = 14  # steps for eight digits, which is what the cost of multigrid assumes
+_GOOD_MULTIGRID = 10  # steps for eight digits, which is what the forecast for multigrid assumes
+# The share of those steps that an inexact iteration takes for each solve of its `Workload`. Most of
+# its solves need few digits, large shifts are easy, and cheap poles save solves.
+_INEXACT_SHARE = 0.3
 # Multigrid is kept if a trial takes no more steps than would make it this many times as slow as the
 # direct back end is expected to be. Its set-up is paid by then.
 _TRIAL_SLACK = 1.5
 _LONGEST_TRIAL = 15  # times the steps of good multigrid; it bounds what a failed trial costs
 _FITTING_SHARE = 1 / 4  # of the memory; multigrid is preferred to a factor that takes more
+# Multigrid may fail on matrices that are not definite, so there it competes only with a factor that
+# takes this share of the memory.
+_LARGE_SHARE = 1 / 25
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Workload:
     solves: float = 40.0
     columns: int = 4
     definite: bool = True  # whether its shifts keep a definite pencil definite
+    inexact: bool = False  # whether its solves need fewer digits as it converges, as in ADI
 
     def seconds(self, each: Costs) -> float:
         """The time for all this work, at these costs for each shift."""
@@ -73,16 +81,20 @@ def predicted_seconds(side: Side, work: Workload) -> tuple[float, float]:
     side = side.base
     if side.storage == "operator":
         return math.inf, work.seconds(iterative_costs(side, 0.0, math.sqrt(side.size)))
-    each = Fill.predicted(side).costs(side.definite)
-    direct = work.seconds(each) + (costs.ORDERING(side.size) if side.storage == "sparse" else 0)
-    if side.storage == "dense" or not has_multigrid() or not diagonal_sign(side.matrices[0]):
+    fill = Fill.predicted(side)
+    each = fill.costs(side.definite)
+    direct = work.seconds(each)
+    if side.storage == "dense":
         return direct, math.inf
-    fits = each.memory < _FITTING_SHARE * memory()
-    if fits and not (side.definite and work.definite):
+    direct += ordering_seconds(side.aligned.pattern.graph, fill)
+    if not has_multigrid() or not diagonal_sign(side.matrices[0]):
         return direct, math.inf
-    steps = TYPICAL_STEPS * (1 if work.solves > work.factorizations else 2)
+    share, definite = each.memory / memory(), side.definite and work.definite
+    if share < _LARGE_SHARE and not definite:
+        return direct, math.inf
+    steps = _GOOD_MULTIGRID * (_INEXACT_SHARE if work.inexact and definite else 1)
     multigrid = costs.COARSENING(side.nonzeros) + work.seconds(iterative_costs(side, 1.0, steps))
-    return (direct if fits else math.inf), multigrid
+    return (direct if share < _FITTING_SHARE else math.inf), multigrid
 
 
 def _direct(side: Side, options: Direct) -> Backend:

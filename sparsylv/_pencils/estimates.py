@@ -10,10 +10,13 @@ _OPERATOR_ENTRIES_PER_ROW = 20  # an operator's product is priced as that of suc
 _MULTIGRID_BYTES = 20  # for each nonzero: a shifted matrix, with its coarse versions
 _DENSE_UP_TO = 100  # rows; a smaller matrix is not worth a look at its graph
 # The model of nested dissection, for separators of w nodes. Each row fills in some entries for each
-# of the log₂ w levels, and the top separators are dense.
-_ENTRIES_PER_LEVEL = 3
-_SEPARATOR_ENTRIES = 7  # times w²
-_SEPARATOR_FLOPS = 10  # times w³
+# of the log₂ w rounds of dissection, and the top separators of each stout piece are dense.
+_ENTRIES_PER_ROUND = 3
+_SEPARATOR_ENTRIES = 8  # times w²
+_SEPARATOR_FLOPS = 7  # times w³
+# A level wraps round the corner of a 3D mesh, where a plane cut has only about n^⅔ nodes. Other
+# graphs may have no such cut, so a separator is taken to have at least this share of a level.
+_LEAST_CUT = 0.5
 _BYTES_PER_ENTRY = 8  # of a real factor
 
 
@@ -51,17 +54,23 @@ class Fill:
 
     @classmethod
     def predicted(cls, side: Side) -> "Fill":
-        """A guess from the width of the graph, mostly within a factor of three on meshes."""
+        """A guess from the shape of the graph, mostly within a factor of three on meshes."""
         side = side.base.aligned
         n = side.size
         dense = cls(n, n * n / 2, n**3 / 3)
         if side.storage != "sparse" or n <= _DENSE_UP_TO:
             return dense
-        width = float(side.pattern.width)
-        degree = side.pattern.graph.nnz / max(n, 1)
-        fill_per_row = min(width, _ENTRIES_PER_LEVEL * math.log2(width + 1))
-        entries = n * (degree + fill_per_row) + _SEPARATOR_ENTRIES * width**2
-        flops = n * degree**2 + _SEPARATOR_FLOPS * side.pattern.usual_width**3
+        _, usual, depth = side.pattern.levels
+        width = max(min(usual, n ** (2 / 3)), _LEAST_CUT * usual)
+        pieces = max(n / (usual * depth), 1)  # as long as they are thick: one cube, many in a bar
+        degree = side.pattern.graph.nnz / n
+        fill = (
+            n * _ENTRIES_PER_ROUND * math.log2(width + 1) + pieces * _SEPARATOR_ENTRIES * width**2
+        )
+        fill_flops = pieces * _SEPARATOR_FLOPS * width**3
+        # The levels themselves order the matrix as a band, which bounds both.
+        entries = n * degree + min(fill, n * usual)
+        flops = n * degree**2 + min(fill_flops, n * usual**2)
         return cls(n, min(entries, dense.entries), min(flops, dense.flops))
 
     def costs(self, hermitian: bool) -> Costs:

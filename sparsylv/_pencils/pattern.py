@@ -1,16 +1,24 @@
 """What depends on the places of a pencil's nonzeros, and not on their values."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._base.lazy import cached_property
-from .._kernels.dissection import level_widths
+from .._kernels.dissection import list_levels
 from .sparse.analysis import Analysis
 
 _REMEMBERED = 4  # patterns; a pencil, its realigned rows and its second-order form each have one
+
+
+class Levels(NamedTuple):
+    """The shape of a graph, by its levels: the sets of nodes at one distance from a far end."""
+
+    widest: int  # a bound on a separator: about 1, √n or n^⅔ nodes for a mesh in 1, 2 or 3D
+    usual: float  # the width of the level in which the average node lies
+    depth: int  # the number of levels that it takes to reach the usual width
 
 
 class Pattern:
@@ -24,22 +32,17 @@ class Pattern:
         self.graph = graph
         self.analysis: Analysis | None = None
 
-    @property
-    def width(self) -> int:
-        """About the size of a separator of the graph: 1, √n or n^⅔ for a mesh in 1, 2 or 3D."""
-        return self._levels[0]
-
-    @property
-    def usual_width(self) -> float:
-        """The same where the average node lies. On a mesh of bricks, the widest is far above it."""
-        return self._levels[1] / max(int(self.graph.shape[0]), 1)
-
     @cached_property
-    def _levels(self) -> tuple[int, int]:
-        size = self.graph.shape[0]
-        work = np.zeros(size, np.int8), np.empty(size, np.int64)
-        widest, squares = level_widths(self.graph.indptr, self.graph.indices, *work)
-        return widest, squares
+    def levels(self) -> Levels:
+        """What a breadth-first search tells of the graph's shape."""
+        size = int(self.graph.shape[0])
+        if not size:
+            return Levels(0, 0.0, 0)
+        visits, (queue, widths, depths) = np.zeros(size, np.int8), np.empty((3, size), np.int64)
+        count = list_levels(self.graph.indptr, self.graph.indices, visits, queue, widths, depths)
+        widths, depths = widths[:count], depths[:count]
+        usual = int(widths @ widths) / size
+        return Levels(int(widths.max()), usual, int(depths[widths >= usual].min()))
 
     def has_graph(self, graph: Any) -> bool:
         """Whether `graph` has its nonzeros in the same places."""

@@ -82,7 +82,8 @@ class ADI(Iteration):
             return ImplicitSolver(self, form, request)
         if not isinstance(form.rhs, LowRank):
             return _SweepSolver(self, form, request)
-        work, tol = Workload(columns=max(form.rhs.rank, 1)), max(request.tol, FINEST_TOL)
+        work = Workload(columns=max(form.rhs.rank, 1), inexact=True)
+        tol = max(request.tol, FINEST_TOL)
         reduction = ITERATION_SHARE * min(tol, request.depth or tol)
         problem = Problem.planned(form, request, work, Aim(reduction, work.columns, self.poles))
         return LowRankSolver(self, form, request, problem, _run)

@@ -20,7 +20,7 @@ from ._solver import NormalFormSolver, Solver
 
 ITERATION = Traits(distributed=True, uses_linear_solver=True, needs_separation=True)
 # What ADI asks of a definite pencil on its way to the default tolerance.
-USUAL_WORK = Workload(factorizations=8, solves=42)
+USUAL_WORK = Workload(factorizations=8, solves=42, inexact=True)
 # What a start from a guess costs beside its steps, in units of the Gram matrix of the guess: the
 # projection, the factors of the residual, and the compression of the sum.
 _PASSES_OF_A_START = 27

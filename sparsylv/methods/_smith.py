@@ -28,7 +28,8 @@ from ._solver import NormalFormSolver, Solver
 _FAST = 0.75  # the most that a plain step may leave of the residual, for plain steps to be used
 _ADAPTED = 14  # poles in the cycle, where they have to be found by watching the residual
 _COMPRESS_AT = 240  # columns; the series has more to drop than ADI has
-_WORK = Workload(factorizations=9, solves=48)  # a fixed cycle takes a little more than ADI does
+# A fixed cycle takes a little more than ADI does.
+_WORK = Workload(factorizations=9, solves=48, inexact=True)
 _PASSES = 10  # over the tall factor, in units of one Gram matrix
 
 
@@ -70,7 +71,7 @@ class Smith(Iteration):
         """Form or factor the iteration's operator."""
         if _doubles(form.profile):
             return _DoublingState(self, form, request)
-        work = Workload(columns=max(form.profile.rhs_rank or 0, 1))
+        work = Workload(columns=max(form.profile.rhs_rank or 0, 1), inexact=True)
         if form.discrete and self.poles is None:
             series = _Series(Transform(form, request.linear_solver, work, None), False)
             if series.radius < _FAST:

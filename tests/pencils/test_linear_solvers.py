@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,6 +12,9 @@ from sparsylv import gallery
 from sparsylv._forms import form_of
 from sparsylv._pencils import build
 from sparsylv._pencils.backends import amg, iterative
+from sparsylv._pencils.backends.direct import analysis_of
+from sparsylv._pencils.estimates import Fill
+from sparsylv._pencils.side import Side
 from sparsylv.methods import AMG
 
 
@@ -73,6 +78,35 @@ def test_auto_chooses_by_predicted_fill(model, k, expected):
     A, E, B = model(k)
     pencil = form_of(sv.Lyapunov(A, sv.LowRank(B), E=E)).pencil(0, "auto", build.Workload())
     assert type(pencil.factors.backend).__name__ == expected
+
+
+def grid_side(shape, reach):
+    """A definite side on a grid, whose nodes have neighbours along the axes or in a whole brick."""
+    ways = [sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(k, k)) for k in shape]
+    if reach == "axes":
+        graph = functools.reduce(sp.kronsum, ways)
+    else:
+        graph = functools.reduce(sp.kron, [way + sp.eye_array(way.shape[0]) for way in ways])
+    size = graph.shape[0]
+    return Side((sp.csr_array(graph - 30 * sp.eye_array(size)), None), size)
+
+
+@pytest.mark.parametrize("reach", ["axes", "brick"])
+@pytest.mark.parametrize("shape", [(120, 120), (500, 30), (22, 22, 22), (45, 45, 6), (150, 9, 9)])
+def test_fill_is_predicted_for_any_shape(shape, reach):
+    side = grid_side(shape, reach)
+    predicted, found = Fill.predicted(side), analysis_of(side)
+    assert 1 / 2 < predicted.entries / found.entries < 2
+    assert 1 / 4 < predicted.flops / found.flops.sum() < 4
+
+
+@pytest.mark.parametrize(("gibibytes", "expected"), [(0.5, "AMGBackend"), (64, "DirectBackend")])
+def test_multigrid_competes_on_any_shifts_for_a_large_factor(monkeypatch, gibibytes, expected):
+    pytest.importorskip("pyamg")
+    monkeypatch.setattr(build, "memory", lambda: gibibytes * 2**30)
+    work = build.Workload(factorizations=40, solves=40, definite=False)
+    backend = build.backend_of(grid_side((32, 32, 32), "axes"), "auto", work=work)
+    assert type(backend).__name__ == expected
 
 
 @pytest.mark.sweep

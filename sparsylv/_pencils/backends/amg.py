@@ -31,7 +31,7 @@ _MOST_COARSE_LEVELS = 9  # ends a coarsening that has stalled
 # which coarser levels save cost less than those levels do.
 _DOMINANT_MASS = 1 / 20
 _MAXITER = 400  # far more steps than multigrid takes where it works
-TYPICAL_STEPS = 7.0  # of CG in one ADI step, averaged over shifts and tolerances
+_TYPICAL_STEPS = 7.0  # of CG in one ADI step, averaged over shifts and tolerances
 _JACOBI_WEIGHT = 1.6  # smooths the prolongators, with each row scaled by its Gershgorin bound
 _PROBE_TOL = 1e-8  # the eight digits by which a trial solve judges the hierarchy
 
@@ -153,7 +153,7 @@ class AMGBackend(Backend):
             A, E = side_by_side(partial(_projected, P, R), (A, E))
             self.coarse.append(Side((A, E), A.shape[0], side.hermitian))
         self.limits = [_smoothing_suffices_from(level) for level in (side, *self.coarse)]
-        self.costs = iterative_costs(side, setup=1.0, steps=TYPICAL_STEPS)
+        self.costs = iterative_costs(side, setup=1.0, steps=_TYPICAL_STEPS)
 
     def factor(self, shift: complex) -> IterativeFactor:
         matrix, hermitian = shifted(self.side, shift)

@@ -29,6 +29,8 @@ _DISSECT_WORK_ROWS = 5
 _FULL_ROW_ENTRIES = 100
 _FULL_ROW_FACTOR = 10  # times √n
 
+_QUICK_EXCESS = 2  # a quick order's work, over that of the dissection which `Fill` forecasts
+
 _DROPPED = 1e-30  # an entry so small that an incomplete factorization is sure to drop it
 
 
@@ -40,7 +42,7 @@ def best_tree(graph: Any, expected: Fill) -> EliminationTree:
     """
     quick = [_minimum_degree] if graph.shape[0] < _SMALL else [_minimum_degree, _level_sets]
     metis_cost = costs.METIS(graph.shape[0], graph.nnz)
-    with Metis(early=_metis_saving(expected) > metis_cost) as metis:
+    with Metis(early=_expects_metis(graph, expected)) as metis:
         trees = side_by_side(lambda order: elimination_tree(graph, order(graph)), quick)
         tree = min(trees, key=_metis_saving)
         if _metis_saving(tree) <= metis_cost:
@@ -49,6 +51,17 @@ def best_tree(graph: Any, expected: Fill) -> EliminationTree:
     if order is None:
         order = dissected(graph, trees[0].order)  # minimum degree suits the small parts best
     return min(tree, elimination_tree(graph, order), key=_metis_saving)
+
+
+def ordering_seconds(graph: Any, expected: Fill) -> float:
+    """What `best_tree` should take."""
+    size = graph.shape[0]
+    metis = costs.METIS(size, graph.nnz) if _expects_metis(graph, expected) else 0.0
+    return costs.ORDERING(size) + metis
+
+
+def _expects_metis(graph: Any, expected: Fill) -> bool:
+    return _QUICK_EXCESS * _metis_saving(expected) > costs.METIS(graph.shape[0], graph.nnz)
 
 
 def _metis_saving(tree: EliminationTree | Fill) -> float:
