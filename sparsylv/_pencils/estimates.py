@@ -60,17 +60,19 @@ class Fill:
         dense = cls(n, n * n / 2, n**3 / 3)
         if side.storage != "sparse" or n <= _DENSE_UP_TO:
             return dense
-        _, usual, depth = side.pattern.levels
+        _, usual, depth, cycles = side.pattern.levels
         width = max(min(usual, n ** (2 / 3)), _LEAST_CUT * usual)
+        width = min(width, cycles + 1)  # one node cuts a tree, however wide its levels are
         pieces = max(n / (usual * depth), 1)  # as long as they are thick: one cube, many in a bar
         degree = side.pattern.graph.nnz / n
         fill = (
             n * _ENTRIES_PER_ROUND * math.log2(width + 1) + pieces * _SEPARATOR_ENTRIES * width**2
         )
         fill_flops = pieces * _SEPARATOR_FLOPS * width**3
-        # The levels themselves order the matrix as a band, which bounds both.
-        entries = n * degree + min(fill, n * usual)
-        flops = n * degree**2 + min(fill_flops, n * usual**2)
+        # The levels themselves order the matrix as a band, which bounds both. Hubs come last.
+        hubs = len(side.pattern.hubs)
+        entries = n * (degree + hubs) + min(fill, n * usual)
+        flops = n * (degree + hubs) ** 2 + min(fill_flops, n * usual**2)
         return cls(n, min(entries, dense.entries), min(flops, dense.flops))
 
     def costs(self, hermitian: bool) -> Costs:

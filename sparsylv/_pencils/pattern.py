@@ -1,5 +1,6 @@
 """What depends on the places of a pencil's nonzeros, and not on their values."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -11,14 +12,21 @@ from .._kernels.dissection import list_levels
 from .sparse.analysis import Analysis
 
 _REMEMBERED = 4  # patterns; a pencil, its realigned rows and its second-order form each have one
+# A hub has more neighbours than both of these allow.
+_HUB_OVER_MEAN = 10  # times those of the average node
+_HUB_OVER_ROOT = 2  # times √n, so that all pairs of them would outnumber the nodes
 
 
 class Levels(NamedTuple):
-    """The shape of a graph, by its levels: the sets of nodes at one distance from a far end."""
+    """The shape of a graph, by its levels: the sets of nodes at one distance from a far end.
+
+    Hubs are left out, since through them all nodes are close.
+    """
 
     widest: int  # a bound on a separator: about 1, √n or n^⅔ nodes for a mesh in 1, 2 or 3D
     usual: float  # the width of the level in which the average node lies
     depth: int  # the number of levels that it takes to reach the usual width
+    cycles: int  # the number of edges that would have to go for a forest to remain
 
 
 class Pattern:
@@ -33,16 +41,29 @@ class Pattern:
         self.analysis: Analysis | None = None
 
     @cached_property
+    def hubs(self) -> np.ndarray:
+        """The nodes with very many neighbours, such as a lumped body that touches a whole face."""
+        size = max(self.graph.shape[0], 1)
+        most = max(_HUB_OVER_MEAN * self.graph.nnz / size, _HUB_OVER_ROOT * math.sqrt(size))
+        return np.flatnonzero(np.diff(self.graph.indptr) > most)
+
+    @cached_property
     def levels(self) -> Levels:
         """What a breadth-first search tells of the graph's shape."""
-        size = int(self.graph.shape[0])
+        graph = self.graph
+        if len(self.hubs):
+            others = np.delete(np.arange(graph.shape[0]), self.hubs)
+            graph = graph[others][:, others]
+        size = int(graph.shape[0])
         if not size:
-            return Levels(0, 0.0, 0)
+            return Levels(0, 0.0, 0, 0)
         visits, (queue, widths, depths) = np.zeros(size, np.int8), np.empty((3, size), np.int64)
-        count = list_levels(self.graph.indptr, self.graph.indices, visits, queue, widths, depths)
+        count = list_levels(graph.indptr, graph.indices, visits, queue, widths, depths)
         widths, depths = widths[:count], depths[:count]
         usual = int(widths @ widths) / size
-        return Levels(int(widths.max()), usual, int(depths[widths >= usual].min()))
+        depth = int(depths[widths >= usual].min())
+        edges, components = (graph.nnz - size) // 2, int(np.count_nonzero(depths == 1))
+        return Levels(int(widths.max()), usual, depth, edges - size + components)
 
     def has_graph(self, graph: Any) -> bool:
         """Whether `graph` has its nonzeros in the same places."""

@@ -42,8 +42,8 @@ def test_amg(rng, method, kind, name, inner_steps):
 
 
 def test_amg_builds_once_relaxes_and_leaves_the_random_state(inner_steps, monkeypatch):
-    built, prolongators = [], amg._prolongators
-    monkeypatch.setattr(amg, "_prolongators", lambda *a: built.append(1) or prolongators(*a))
+    built, prolongators = [], amg.coarse_spaces
+    monkeypatch.setattr(amg, "coarse_spaces", lambda *a: built.append(1) or prolongators(*a))
     A, E, B = gallery.heat3d(18)
     state = np.random.get_state()[1:3]  # noqa: NPY002
     solution = sv.solve(sv.Lyapunov(A, sv.LowRank(B), E=E), linear_solver="amg")
@@ -98,6 +98,34 @@ def test_fill_is_predicted_for_any_shape(shape, reach):
     predicted, found = Fill.predicted(side), analysis_of(side)
     assert 1 / 2 < predicted.entries / found.entries < 2
     assert 1 / 4 < predicted.flops / found.flops.sum() < 4
+
+
+def with_hub(A, weight):
+    """A stable A with one more node, which exchanges heat with every seventh of the others."""
+    ties = sp.csr_array(weight * (np.arange(A.shape[0]) % 7 == 0)[:, None])
+    joined = sp.block_array([[None, ties], [ties.T, None]])
+    return sp.csr_array(sp.block_diag([A, [[0]]]) + joined - sp.diags_array(joined.sum(axis=1)))
+
+
+def test_fill_is_predicted_for_a_tree_and_around_a_hub(rng):
+    children = np.arange(1, 20_000)
+    branches = sp.csr_array((np.ones(19_999), (children, rng.integers(children))), (20_000, 20_000))
+    tree = sp.csr_array(branches + branches.T - 30 * sp.eye_array(20_000))
+    for A in (tree, with_hub(grid_side((120, 120), "axes").matrices[0], 1.0)):
+        side = Side((A, None), A.shape[0])
+        assert 1 / 4 < Fill.predicted(side).entries / analysis_of(side).entries < 4
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e3])
+def test_a_hub_leaves_multigrid_sparse(inner_steps, weight):
+    pytest.importorskip("pyamg")
+    A = with_hub(gallery.heat2d(70)[0], weight)
+    B = np.ones((A.shape[0], 1))
+    backend = amg.AMGBackend(Side((A, None), A.shape[0]), AMG())
+    assert sum(level.matrices[0].nnz for level in backend.coarse) < A.nnz
+    X = sv.solve(sv.Lyapunov(A, sv.LowRank(B)), linear_solver="amg", tol=1e-8).X
+    assert gramian_residual(A, None, B, X.factor()) <= 1e-8
+    assert max(inner_steps) <= 30
 
 
 @pytest.mark.parametrize(("gibibytes", "expected"), [(0.5, "AMGBackend"), (64, "DirectBackend")])

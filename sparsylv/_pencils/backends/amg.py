@@ -1,8 +1,7 @@
 """The `amg` back end: CG or GMRES, preconditioned by smoothed aggregation.
 
-PyAMG builds the coarse spaces, once, from the Hermitian part of A. A and E are projected on
-them separately, so the hierarchy for a shift costs one sum a level. The V-cycle is our own, in
-`cycle.py`.
+The coarse spaces are built once, in `coarsening.py`. A and E are projected on them separately, so
+the hierarchy for a shift costs one sum a level. The V-cycle is our own, in `cycle.py`.
 """
 
 import math
@@ -10,11 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 
-from ..._base.inputs import as_array, as_count, as_matrix
+from ..._base.inputs import as_array, as_count
 from ..._base.installed import is_installed
 from ..._base.matrices import adjoint, diagonal_sign, double, explicit, noise
 from ..._base.memory import memory
@@ -22,17 +20,15 @@ from ..._base.threads import side_by_side
 from ..backend import FACTOR_MEMORY_SHARE, MASS, Backend, shifted
 from ..estimates import iterative_costs
 from ..side import Side
+from .coarsening import coarse_spaces
 from .cycle import Cycle
 from .iterative import IterativeFactor, system_name
 
-_COARSEST = 200  # unknowns, at which a dense inverse is cheap enough to end the coarsening
-_MOST_COARSE_LEVELS = 9  # ends a coarsening that has stalled
 # Where σE has this share of A's diagonal in every row, A + σE is so well conditioned that the steps
 # which coarser levels save cost less than those levels do.
 _DOMINANT_MASS = 1 / 20
 _MAXITER = 400  # far more steps than multigrid takes where it works
 _TYPICAL_STEPS = 7.0  # of CG in one ADI step, averaged over shifts and tolerances
-_JACOBI_WEIGHT = 1.6  # smooths the prolongators, with each row scaled by its Gershgorin bound
 _PROBE_TOL = 1e-8  # the eight digits by which a trial solve judges the hierarchy
 
 
@@ -64,49 +60,6 @@ class AMG:
 def has_multigrid() -> bool:
     """Whether PyAMG is installed, which by default it is only where it has wheels."""
     return is_installed("pyamg")
-
-
-def _prolongators(side: Side, options: AMG) -> list[Any]:
-    """The prolongators of smoothed aggregation for the Hermitian part of A, the finest first."""
-    import pyamg  # a quarter of a second that most solves never need
-
-    A = side.matrices[0]
-    vectors, block = options.near_null_space, options.block_size
-    if vectors is not None and len(vectors) != side.size:
-        raise ValueError(f"near_null_space has {len(vectors)} rows, but A has {side.size}")
-    if side.size % block:
-        raise ValueError(f"block_size {block} does not divide the size of A, {side.size}")
-    if side.size <= _COARSEST:
-        return []
-    if A.dtype.kind == "c":  # turned so that the diagonal is mainly real
-        A = A * np.exp(-1j * np.angle(A.diagonal().sum()))
-    A = (A if side.hermitian else (A + adjoint(A)) / 2) * (diagonal_sign(A) or 1)
-    if A.dtype.kind == "f" and vectors is not None and vectors.dtype.kind == "c":
-        raise ValueError("near_null_space is complex, but A is real")
-    A = as_matrix(A, "A")
-    A = A if block == 1 else A.tobsr((block, block))
-    vectors = None if vectors is None else vectors.astype(A.dtype)
-    # PyAMG's own loop over the levels leaves the blocks of each coarse matrix unsorted, and SciPy
-    # then goes through them one by one in Python. So it is asked for one level at a time.
-    prolongators: list[Any] = []
-    while A.shape[0] > _COARSEST and len(prolongators) < _MOST_COARSE_LEVELS:
-        fine, *coarse = pyamg.smoothed_aggregation_solver(
-            A,
-            B=vectors,
-            # The default weighting draws on NumPy's global random state.
-            smooth=("jacobi", {"weighting": "local", "omega": _JACOBI_WEIGHT}),
-            presmoother=None,
-            postsmoother=None,
-            max_levels=2,
-            max_coarse=1,
-            **({"improve_candidates": None} if prolongators else {}),
-        ).levels
-        if not coarse:
-            break
-        prolongators.append(as_matrix(fine.P, "a prolongator"))
-        A, vectors = coarse[0].A, coarse[0].B
-        A.sort_indices()
-    return prolongators
 
 
 def _projected(P: Any, R: Any, matrix: Any) -> Any:
@@ -146,7 +99,8 @@ class AMGBackend(Backend):
             )
         self.side = side
         self.memory = FACTOR_MEMORY_SHARE * memory()
-        self.transfers = [(P, adjoint(P)) for P in _prolongators(side, options)]
+        prolongators = coarse_spaces(side, options.near_null_space, options.block_size)
+        self.transfers = [(P, adjoint(P)) for P in prolongators]
         self.coarse = []
         E = sp.eye_array(side.size, format="csr") if E is None else E
         for P, R in self.transfers:
