@@ -25,6 +25,9 @@ from .sparse.ordering import ordering_seconds
 from .transposed import AdjointBackend
 
 _GOOD_MULTIGRID = 10  # steps for eight digits, which is what the forecast for multigrid assumes
+# On a mesh that is more nodes across than this, as any large one in 2D is, the steps grow with the
+# number of coarse levels.
+_SHALLOW_MESH = 24
 # The share of those steps that an inexact iteration takes for each solve of its `Workload`. Most of
 # its solves need few digits, large shifts are easy, and cheap poles save solves.
 _INEXACT_SHARE = 0.3
@@ -86,13 +89,15 @@ def predicted_seconds(side: Side, work: Workload) -> tuple[float, float]:
     direct = work.seconds(each)
     if side.storage == "dense":
         return direct, math.inf
-    direct += ordering_seconds(side.aligned.pattern.graph, fill)
+    pattern = side.aligned.pattern
+    direct += ordering_seconds(pattern.graph, fill)
     if not has_multigrid() or not diagonal_sign(side.matrices[0]):
         return direct, math.inf
     share, definite = each.memory / memory(), side.definite and work.definite
     if share < _LARGE_SHARE and not definite:
         return direct, math.inf
     steps = _GOOD_MULTIGRID * (_INEXACT_SHARE if work.inexact and definite else 1)
+    steps *= math.log(max(pattern.levels.depth, _SHALLOW_MESH), _SHALLOW_MESH)
     multigrid = costs.COARSENING(side.nonzeros) + work.seconds(iterative_costs(side, 1.0, steps))
     return (direct if share < _FITTING_SHARE else math.inf), multigrid
 

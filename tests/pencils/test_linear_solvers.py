@@ -100,6 +100,15 @@ def test_fill_is_predicted_for_any_shape(shape, reach):
     assert 1 / 4 < predicted.flops / found.flops.sum() < 4
 
 
+@pytest.mark.slow
+def test_factors_are_preferred_in_2d_while_they_fit(monkeypatch):
+    pytest.importorskip("pyamg")
+    monkeypatch.setattr(build, "memory", lambda: 64 * 2**30)
+    side = grid_side((1800, 1800), "brick")
+    direct, multigrid = build.predicted_seconds(side, build.Workload(inexact=True))
+    assert direct < multigrid
+
+
 def with_hub(A, weight):
     """A stable A with one more node, which exchanges heat with every seventh of the others."""
     ties = sp.csr_array(weight * (np.arange(A.shape[0]) % 7 == 0)[:, None])
