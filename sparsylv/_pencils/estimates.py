@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .._base import costs
+from .pattern import Levels
 from .side import Side
 
 _OPERATOR_ENTRIES_PER_ROW = 20  # an operator's product is priced as that of such a sparse matrix
@@ -60,19 +61,10 @@ class Fill:
         dense = cls(n, n * n / 2, n**3 / 3)
         if side.storage != "sparse" or n <= _DENSE_UP_TO:
             return dense
-        _, usual, depth, cycles = side.pattern.levels
-        width = max(min(usual, n ** (2 / 3)), _LEAST_CUT * usual)
-        width = min(width, cycles + 1)  # one node cuts a tree, however wide its levels are
-        pieces = max(n / (usual * depth), 1)  # as long as they are thick: one cube, many in a bar
-        degree = side.pattern.graph.nnz / n
-        fill = (
-            n * _ENTRIES_PER_ROUND * math.log2(width + 1) + pieces * _SEPARATOR_ENTRIES * width**2
-        )
-        fill_flops = pieces * _SEPARATOR_FLOPS * width**3
-        # The levels themselves order the matrix as a band, which bounds both. Hubs come last.
-        hubs = len(side.pattern.hubs)
-        entries = n * (degree + hubs) + min(fill, n * usual)
-        flops = n * (degree + hubs) ** 2 + min(fill_flops, n * usual**2)
+        pattern = side.pattern
+        new_entries, new_flops = _filled_in(n, pattern.levels)
+        row_length = pattern.graph.nnz / n + len(pattern.hubs)  # a hub comes last, with a full row
+        entries, flops = n * row_length + new_entries, n * row_length**2 + new_flops
         return cls(n, min(entries, dense.entries), min(flops, dense.flops))
 
     def costs(self, hermitian: bool) -> Costs:
@@ -84,3 +76,16 @@ class Fill:
             factor = costs.LU * factor + solve
             memory *= 2
         return Costs(factor, solve, costs.MORE_COLUMNS * solve, memory)
+
+
+def _filled_in(size: int, levels: Levels) -> tuple[float, float]:
+    """The entries and the flops that nested dissection adds to those of the matrix itself."""
+    band = levels.usual  # the levels order the matrix as a band of this width, which bounds both
+    separator = max(min(band, size ** (2 / 3)), _LEAST_CUT * band)
+    separator = min(separator, levels.cycles + 1)  # one node cuts a tree, however wide it is
+    # A stout piece is as long as it is thick: a cube is one, and a bar has many.
+    pieces = max(size / (band * levels.depth), 1)
+    entries = size * _ENTRIES_PER_ROUND * math.log2(separator + 1)
+    entries += pieces * _SEPARATOR_ENTRIES * separator**2
+    flops = pieces * _SEPARATOR_FLOPS * separator**3
+    return min(entries, size * band), min(flops, size * band**2)

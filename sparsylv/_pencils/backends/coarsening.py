@@ -38,7 +38,7 @@ def coarse_spaces(side: Side, vectors: np.ndarray | None, block: int) -> list[An
     hubs = side.pattern.hubs
     A = as_matrix(_cut_loose(A, hubs) if len(hubs) else A, "A")
     prolongators = _aggregated(A if block == 1 else A.tobsr((block, block)), vectors)
-    return _carrying(prolongators, hubs) if len(hubs) and prolongators else prolongators
+    return _with_own_columns(prolongators, hubs) if len(hubs) and prolongators else prolongators
 
 
 def _cut_loose(A: Any, nodes: np.ndarray) -> Any:
@@ -48,7 +48,7 @@ def _cut_loose(A: Any, nodes: np.ndarray) -> Any:
     return scaled_matrix(A, kept, kept) + sp.diags_array((1 - kept) * A.diagonal())
 
 
-def _carrying(prolongators: list[Any], nodes: np.ndarray) -> list[Any]:
+def _with_own_columns(prolongators: list[Any], nodes: np.ndarray) -> list[Any]:
     """The prolongators with a last column for each of these nodes of the finest level."""
     finest, *coarser = prolongators
     own = sp.eye_array(finest.shape[0], format="csc")[:, nodes]
