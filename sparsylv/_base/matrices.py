@@ -371,6 +371,15 @@ def usual_diagonal(diagonal: np.ndarray) -> float:
     return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
+def is_diagonal(M: Matrix) -> bool:
+    """Whether M is known to be diagonal, which an operator is not."""
+    if sp.issparse(M):
+        return bool(M.count_nonzero() == np.count_nonzero(M.diagonal()))
+    if isinstance(M, np.ndarray):
+        return bool(np.count_nonzero(M) == np.count_nonzero(M.diagonal()))
+    return M is None
+
+
 def diagonal_sign(matrix: Matrix) -> int:
     """+1 or −1 if the real parts on the diagonal all have that sign, else 0."""
     if matrix is None:

@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 
 from .._base.errors import ConvergenceError
 from .._base.lazy import cached_property
-from .._base.matrices import adjoint, diagonal_sign, is_hermitian
+from .._base.matrices import adjoint, diagonal_sign, is_diagonal, is_hermitian
 from .._base.threads import interruptible
 from .._kernels.expansion import accumulate
 from .._pencils.two_terms import TwoTerms
@@ -34,7 +34,7 @@ def _not_diagonalizable() -> InaccurateFormError:
 
 def diagonal_form(A: np.ndarray, E: np.ndarray | None) -> Decomposition:
     """The eigendecomposition. Z holds the eigenvectors; if real, Re v and Im v for each pair."""
-    if all(M is None or np.count_nonzero(M) == np.count_nonzero(M.diagonal()) for M in (A, E)):
+    if is_diagonal(A) and is_diagonal(E):
         return as_given(A, E)  # type: ignore[return-value]
     if is_hermitian(A) and is_hermitian(E) and (sign := diagonal_sign(E)):
         with suppress(LinAlgError):  # E is not definite after all, or only by rounding

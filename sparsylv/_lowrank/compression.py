@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base.inputs import Matrix
-from .._base.matrices import EPS, adjoint, frobenius, is_hermitian
+from .._base.matrices import EPS, adjoint, frobenius, is_diagonal, is_hermitian
 from .._base.threads import blas_threads, interruptible, side_by_side
 from .either import factored
 from .factored import LowRank, has_hermitian_factors, leading_part, spaces_of, with_factors
@@ -26,7 +26,6 @@ from .truncation import (
     core_times,
     directions,
     gram_root,
-    is_diagonal,
     rotated_directions,
     svd,
 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .._base.matrices import EPS, adjoint, hermitian_part
+from .._base.matrices import EPS, adjoint, hermitian_part, is_diagonal
 from .._base.threads import interruptible
 
 LONG_CORE = 400  # rows of a core, from which Ctrl-C should not wait for work on it
@@ -54,11 +54,6 @@ def directions(left: np.ndarray, D: np.ndarray, right: np.ndarray | None) -> Dir
     return Directions(in_U / root, in_V / root, np.ones(count), sizes[:count])
 
 
-def is_diagonal(D: np.ndarray) -> bool:
-    """Whether D is square, and zero off its diagonal."""
-    return D.shape[0] == D.shape[1] and np.count_nonzero(D) == np.count_nonzero(D.diagonal())
-
-
 def rotated_directions(root: np.ndarray, weights: np.ndarray) -> Directions:
     """`directions` for U diag(weights) Uᴴ with positive weights, by a rotation of its factor.
 
@@ -73,7 +68,8 @@ def rotated_directions(root: np.ndarray, weights: np.ndarray) -> Directions:
 
 def core_times(D: np.ndarray, M: np.ndarray) -> np.ndarray:
     """D @ M, without a matrix product if D is diagonal, as a core usually is."""
-    return D.diagonal()[:, None] * M if is_diagonal(D) else D @ M
+    square = D.shape[0] == D.shape[1]
+    return D.diagonal()[:, None] * M if square and is_diagonal(D) else D @ M
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from .._adi.sweeps import Sweeps
 from .._base.errors import SingularEquationError
 from .._base.inputs import Matrix
 from .._base.lazy import once_each
-from .._base.matrices import adjoint, combine, explicit, frobenius, noise, storage
+from .._base.matrices import adjoint, combine, explicit, frobenius, is_diagonal, noise, storage
 from .._base.options import Request
 from .._base.threads import stop_if_abandoned
 from .._equations import DiscreteLyapunov, Lyapunov
@@ -193,21 +193,12 @@ class _Splitter:
         return self.splitting(terms, leading, Panels.of, inverted=0)
 
 
-def _is_diagonal(M: Matrix) -> bool:
-    """Whether M is known to be diagonal, which an operator is not."""
-    if sp.issparse(M):
-        return bool(M.count_nonzero() == np.count_nonzero(M.diagonal()))
-    if isinstance(M, np.ndarray):
-        return bool(np.count_nonzero(M) == np.count_nonzero(M.diagonal()))
-    return M is None
-
-
 def _diagonal_side(terms: list[Term], shape: tuple[int, int]) -> Place:
     """The side whose matrices are all diagonal, as in a sweep; the smaller one, if both are."""
     places = [
         place
         for place in (Place.RIGHT, Place.LEFT)
-        if shape[place.axis] <= _MAX_SWEEP and all(_is_diagonal(term[place]) for term in terms)
+        if shape[place.axis] <= _MAX_SWEEP and all(is_diagonal(term[place]) for term in terms)
     ]
     return min(places, key=lambda place: shape[place.axis], default=Place.NEITHER)
 

@@ -84,8 +84,11 @@ def acts_through(held: np.ndarray, ports: list[np.ndarray], ratio: float = _SCAL
     return False
 
 
-def cut_off(X: Matrix, held: np.ndarray, entry: float, dtype: np.dtype) -> Matrix:
-    """The matrix with this diagonal entry, and nothing else, in the held rows and columns."""
+def cut_off(X: Matrix, held: np.ndarray, entry: float | np.ndarray, dtype: np.dtype) -> Matrix:
+    """The matrix with this diagonal entry, and nothing else, in the held rows and columns.
+
+    An array gives each row its own entry.
+    """
     base, free = base_of(X), sp.diags_array(1.0 * ~held)
     cut: Any = sp.csr_array(free @ sp.csr_array(base) @ free + sp.diags_array(entry * held))
     cut = in_precision(cut if sp.issparse(base) else dense(cut), dtype)

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from ..._base.inputs import as_matrix
 from ..._base.matrices import adjoint, diagonal_sign
-from ..._lowrank.scaling import scaled_matrix
 from ..side import Side
+from ..supports import cut_off
 
 _COARSEST = 200  # unknowns, at which a dense inverse is cheap enough to end the coarsening
 _MOST_COARSE_LEVELS = 9  # ends a coarsening that has stalled
@@ -34,18 +34,13 @@ def coarse_spaces(side: Side, vectors: np.ndarray | None, block: int) -> list[An
         raise ValueError("near_null_space is complex, but A is real")
     vectors = None if vectors is None else vectors.astype(A.dtype)
     # Smoothing would spread a hub over all aggregates that it touches, and so tie each of them to
-    # every other. It is cut loose instead, and is an unknown of its own on every level.
+    # every other. It is cut off instead, and is an unknown of its own on every level.
     hubs = side.pattern.hubs
-    A = as_matrix(_cut_loose(A, hubs) if len(hubs) else A, "A")
+    if len(hubs):
+        A = cut_off(A, np.isin(np.arange(side.size), hubs), A.diagonal(), A.dtype)
+    A = as_matrix(A, "A")
     prolongators = _aggregated(A if block == 1 else A.tobsr((block, block)), vectors)
     return _with_own_columns(prolongators, hubs) if len(hubs) and prolongators else prolongators
-
-
-def _cut_loose(A: Any, nodes: np.ndarray) -> Any:
-    """A without the entries that tie these nodes to others."""
-    kept = np.ones(A.shape[0])
-    kept[nodes] = 0
-    return scaled_matrix(A, kept, kept) + sp.diags_array((1 - kept) * A.diagonal())
 
 
 def _with_own_columns(prolongators: list[Any], nodes: np.ndarray) -> list[Any]:
